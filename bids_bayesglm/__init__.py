@@ -1,0 +1,1 @@
+"""Spatial Bayesian activation maps for task fMRI."""

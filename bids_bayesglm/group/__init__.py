@@ -1,0 +1,1 @@
+"""Joint, two-level and classical models of a group."""

@@ -1,0 +1,1 @@
+"""Excursion sets, calibration and corrections for multiple tests."""

@@ -1,0 +1,64 @@
+"""Activation maps with a controlled error rate, over all the structures of one contrast."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.inference.excursions import signs_of
+from bids_bayesglm.models.classical import Estimate, t_to_z
+from bids_bayesglm.settings import InferenceSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Test:
+    """One structure's estimate, and the largest and smallest z (2, permutations) under the null.
+
+    Structures that are corrected together must have used the same permutations.
+    """
+
+    __test__ = False
+
+    estimate: Estimate
+    null_extremes: Array | None = None
+
+
+def classical_maps(estimate: Estimate, direction: str) -> dict[str, Array]:
+    """Uncorrected maps. ``p`` is for the direction given."""
+    t = estimate.t()
+    p = _uncorrected(estimate, 0.0, direction)
+    return {"effect": estimate.effect, "variance": estimate.variance, "t": t, "z": t_to_z(t, estimate.dof), "p": p}
+
+
+def corrected_maps(tests: Sequence[Test], correction: str, settings: InferenceSettings) -> list[dict[str, Array]]:
+    """For each structure, ``pcorrected`` and ``active`` (thresholds, n). Each threshold is its own family."""
+    p = np.array([_corrected(tests, correction, threshold, settings.direction) for threshold in settings.thresholds])
+    parts = np.split(p, np.cumsum([test.estimate.effect.size for test in tests])[:-1], axis=1)
+    return [{"pcorrected": part, "active": part <= settings.alpha} for part in parts]
+
+
+def _corrected(tests: Sequence[Test], correction: str, threshold: float, direction: str) -> Array:
+    if correction == "permutation":
+        extremes = np.array([test.null_extremes for test in tests])
+        highest, lowest = extremes[:, 0].max(axis=0), -extremes[:, 1].min(axis=0)
+        null = np.sort({"positive": highest, "negative": lowest, "both": np.maximum(highest, lowest)}[direction])
+        z = np.concatenate([t_to_z(_excess(test.estimate, threshold, direction), test.estimate.dof) for test in tests])
+        # The margin counts a permutation that reproduces the data as a tie, despite rounding.
+        return (1 + null.size - np.searchsorted(null, z - 1e-4)) / (1 + null.size)
+    p = np.concatenate([_uncorrected(test.estimate, threshold, direction) for test in tests])
+    if correction == "bonferroni":
+        return np.minimum(p * p.size, 1)
+    return stats.false_discovery_control(p, method="by" if correction == "fdr-by" else "bh")
+
+
+def _excess(estimate: Estimate, threshold: float, direction: str) -> Array:
+    """The t statistic of the effect beyond the threshold, on the side tested."""
+    signs = signs_of(estimate.effect, direction)
+    return signs * estimate.t(signs * threshold)
+
+
+def _uncorrected(estimate: Estimate, threshold: float, direction: str) -> Array:
+    tail = special.stdtr(estimate.dof, -_excess(estimate, threshold, direction))
+    return np.minimum(2 * tail, 1) if direction == "both" else tail

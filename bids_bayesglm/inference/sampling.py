@@ -1,0 +1,104 @@
+"""Posterior moments and draws of contrasts, for a set of runs under a mixture of hyperparameters."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.inference.excursions import ExcursionCounter, Marginals
+from bids_bayesglm.models.spde.integration import Mixture
+from bids_bayesglm.models.spde.likelihood import Likelihood
+from bids_bayesglm.models.spde.posterior import Posterior, posterior_of
+from bids_bayesglm.models.spde.system import System
+from bids_bayesglm.progress import track
+from bids_bayesglm.settings import InferenceSettings
+
+BATCH = 32
+PILOT_DRAWS = 96
+
+
+@dataclass(frozen=True)
+class Target:
+    """One map: a contrast's index, and the runs over which it is averaged."""
+
+    contrast: int
+    runs: tuple[int, ...]
+
+
+def allocate(weights: Array, count: int) -> Array:
+    """Whole numbers (L,) in proportion to the weights, with the sum ``count``."""
+    return np.diff(np.round(np.r_[0, np.cumsum(weights)] * count).astype(int))
+
+
+class Sampler:
+    """Streams draws of contrasts (C, K) at the analysed locations, and learns their variances from them."""
+
+    def __init__(self, runs: Sequence[Likelihood], mixture: Mixture, weights: Array) -> None:
+        self._runs, self._mixture, self._mask = runs, mixture, runs[0].mask
+        self._weights = [weights[:, run.fields] for run in runs]
+        shape = (len(runs), len(weights), int(self._mask.sum()))
+        self._means, self._known = (np.zeros((len(mixture.thetas), *shape)) for _ in range(2))
+        self._squares, self._products = np.zeros(shape), np.zeros(shape)
+        self._visited: set[int] = set()
+        self._current: tuple[int, list[Posterior]] = (-1, [])
+
+    def stream(self, counts: Array, rng: np.random.Generator) -> Iterator[tuple[int, list[Array]]]:
+        """For ``counts[l]`` draws of component l, yield l and each run's deviations (C, n, W)."""
+        batches = [
+            (component, min(BATCH, count - done))
+            for component, count in enumerate(counts)
+            for done in range(0, max(count, component not in self._visited), BATCH)
+        ]
+        for component, width in track(batches, "posterior draws"):
+            posteriors = self._posteriors(component)
+            if width:
+                yield component, [self._draw(run, posterior, rng, width) for run, posterior in enumerate(posteriors)]
+
+    def mean(self, component: int, target: Target) -> Array:
+        return self._means[component, list(target.runs), target.contrast].mean(axis=0)
+
+    def marginals(self, target: Target) -> Marginals:
+        """Runs are independent given the hyperparameters, so their variances add."""
+        runs, contrast = list(target.runs), target.contrast
+        ratio = self._squares[runs, contrast] / np.abs(self._products[runs, contrast])
+        variances = (self._known[:, runs, contrast] * ratio).sum(axis=1) / len(runs) ** 2
+        return Marginals(self._mixture.weights, self._means[:, runs, contrast].mean(axis=1), variances)
+
+    def _posteriors(self, component: int) -> list[Posterior]:
+        if self._current[0] != component:
+            self._current = (-1, [])  # Free the old factors first.
+            theta = self._mixture.thetas[component]
+            self._current = (component, [posterior_of(System(run, theta)) for run in self._runs])
+        if component not in self._visited:
+            self._visited.add(component)
+            for run, (posterior, weights) in enumerate(zip(self._current[1], self._weights, strict=True)):
+                self._means[component, run] = weights @ posterior.mean[:, self._mask]
+                self._known[component, run] = posterior.known_variances(weights)[:, self._mask]
+        return self._current[1]
+
+    def _draw(self, run: int, posterior: Posterior, rng: np.random.Generator, width: int) -> Array:
+        weights = self._weights[run].astype(np.float32)
+        exact, rough = (np.tensordot(weights, x.compress(self._mask, axis=1), 1) for x in posterior.draw(rng, width))
+        self._squares[run] += np.einsum("cnw,cnw->cn", exact, exact)
+        self._products[run] += np.einsum("cnw,cnw->cn", exact, rough)
+        return exact
+
+
+def average(deviations: Sequence[Array], target: Target) -> Array:
+    """A target's deviations (n, W) from each run's (C, n, W)."""
+    first, *rest = (deviations[run][target.contrast] for run in target.runs)
+    return sum(rest, first) / len(target.runs) if rest else first
+
+
+def posterior_maps(
+    sampler: Sampler, mixture: Mixture, targets: Sequence[Target], settings: InferenceSettings, rng: np.random.Generator
+) -> dict[Target, dict[str, Array]]:
+    """Every target's posterior maps, from one stream of draws. A pilot stream fixes the orders."""
+    for _ in sampler.stream(allocate(mixture.weights, PILOT_DRAWS), rng):
+        pass
+    counters = {target: ExcursionCounter(sampler.marginals(target), settings) for target in targets}
+    for component, deviations in sampler.stream(allocate(mixture.weights, settings.n_draws), rng):
+        for target, counter in counters.items():
+            counter.add(sampler.mean(component, target), average(deviations, target))
+    return {target: counter.maps(sampler.marginals(target)) for target, counter in counters.items()}

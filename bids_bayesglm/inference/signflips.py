@@ -1,0 +1,74 @@
+"""The null distribution of a map's extreme values, by sign flips of whitened residuals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array, random_stream
+from bids_bayesglm.inference.corrections import Test
+from bids_bayesglm.inference.sampling import Target
+from bids_bayesglm.linalg.kernels import compiled
+from bids_bayesglm.models.classical import RunFit, estimate, t_to_z
+
+CHUNK = 256
+
+
+def flip_tests(
+    fits: Sequence[RunFit], weights: Array, targets: Sequence[Target], count: int, seed: int
+) -> dict[Target, Test]:
+    """Tests of one contrast in the targets given.
+
+    A flip changes the sign of whole volumes, so it keeps the noise's spatial correlation and its
+    changes in time. The flips depend on the seed and the run alone: all structures share them.
+    Residuals are of the full model, restored for their leverage, so that strong activation does
+    not raise the threshold.
+    """
+    runs = sorted({run for target in targets for run in target.runs})
+    restore = {run: np.maximum(1 - fits[run].leverage, 0.05) ** -0.5 for run in runs}
+    flipped = {run: _flipped_weights(fits[run], weights, count, random_stream(seed, "flips", run)) for run in runs}
+    variances = {run: fits[run].variance(weights) for run in runs}
+    extremes = {target: np.array([[-np.inf], [np.inf]], np.float32).repeat(count, axis=1) for target in targets}
+    for start in range(0, len(fits[0].residuals), CHUNK):
+        rows = slice(start, start + CHUNK)
+        scores = np.empty((len(runs), len(fits[0].residuals[rows]), count), np.float32)
+        for run, out in zip(runs, scores, strict=True):
+            residuals = fits[run].residuals[rows] * restore[run].astype(np.float32)
+            residuals /= np.maximum(np.sqrt(np.mean(residuals**2, axis=1, keepdims=True)), np.float32(1e-30))
+            np.matmul(residuals, flipped[run], out=out)
+        for target in targets:
+            own = np.array([variances[run][rows] for run in target.runs])
+            shares = np.sqrt(own / own.sum(axis=0)).astype(np.float32)
+            _track_extremes(scores, np.searchsorted(runs, target.runs), shares, extremes[target])
+    tests = {}
+    for target in targets:
+        chosen = [fits[run] for run in target.runs]
+        volumes = sum(fit.leverage.size for fit in chosen)
+        tests[target] = Test(estimate(chosen, weights), _normal_scores(extremes[target].astype(float), volumes))
+    return tests
+
+
+def _flipped_weights(fit: RunFit, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """The contrast's unit weights on the volumes under each flip (kept, count)."""
+    own = fit.volume_weights @ weights
+    return (rng.choice([-1.0, 1.0], (own.size, count)) * (own / np.linalg.norm(own))[:, None]).astype(np.float32)
+
+
+def _normal_scores(scores: Array, volumes: int) -> Array:
+    """A score is √T times a correlation over T volumes; this turns it into t, then z."""
+    correlation = np.clip(scores / np.sqrt(volumes), -1 + 1e-9, 1 - 1e-9)
+    return t_to_z(correlation * np.sqrt((volumes - 1) / (1 - correlation**2)), volumes - 1)
+
+
+@compiled
+def _track_extremes(scores: Array, runs: Array, shares: Array, extremes: Array) -> None:
+    total = np.empty(scores.shape[2], np.float32)
+    highest, lowest = extremes[0], extremes[1]
+    for site in range(scores.shape[1]):
+        total[:] = 0
+        for i in range(runs.size):
+            share, own = shares[i, site], scores[runs[i], site]
+            for flip in range(total.size):
+                total[flip] += share * own[flip]
+        for flip in range(total.size):
+            highest[flip] = total[flip] if total[flip] > highest[flip] else highest[flip]
+            lowest[flip] = total[flip] if total[flip] < lowest[flip] else lowest[flip]

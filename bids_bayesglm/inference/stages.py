@@ -1,0 +1,164 @@
+"""The stages of one structure's analysis. The workflow, the Python API and the studies all call these."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bids_bayesglm.arrays import Array, random_stream
+from bids_bayesglm.inference.calibration import Calibration, Calibrator
+from bids_bayesglm.inference.corrections import Test
+from bids_bayesglm.inference.sampling import Sampler, Target, posterior_maps
+from bids_bayesglm.inference.signflips import flip_tests
+from bids_bayesglm.models import classical
+from bids_bayesglm.models.classical import RunFit
+from bids_bayesglm.models.noise import SpatialNoise, fit_spatial_noise, lag_one_autocorrelation, neighbour_correlation
+from bids_bayesglm.models.spde.fit import fit_spde
+from bids_bayesglm.models.spde.integration import Mixture, integration_points
+from bids_bayesglm.models.spde.likelihood import Evidence, Likelihood
+from bids_bayesglm.models.spde.result import SpdeFit
+from bids_bayesglm.progress import track
+from bids_bayesglm.settings import FitSettings, InferenceSettings, NoiseSettings
+from bids_bayesglm.spatial.smoothing import Smoother
+from bids_bayesglm.timeseries.design import Contrast, Design
+from bids_bayesglm.timeseries.preprocessing import Prepared, Support
+from bids_bayesglm.timeseries.prewhitening import Prewhitener
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """Each run's classical fit and spatial noise, and how much structure its residuals keep."""
+
+    support: Support
+    fits: list[RunFit]
+    noises: list[SpatialNoise]
+    neighbour_correlation: list[float | None]
+    autocorrelation: list[float]
+
+    def evidence(self) -> list[Evidence]:
+        return [Evidence.of(fit, self.support.mask, noise) for fit, noise in zip(self.fits, self.noises, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Classical:
+    """Each run's estimates (n, K) and covariances (n, K, K), the t tests, and the F contrasts' maps."""
+
+    effects: list[Array]
+    covariances: list[Array]
+    tests: dict[Target, Test]
+    f_maps: dict[Target, dict[str, Array]]
+    f_dofs: dict[Target, tuple[int, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The SPDE model: its evidence, the hyperparameters' mode, and the values that maps average over."""
+
+    support: Support
+    evidence: list[Evidence]
+    fit: SpdeFit
+    mixture: Mixture
+
+
+def targets_of(index: int, contrast: Contrast, present: Sequence[Array]) -> list[Target]:
+    """A contrast in each run that has its conditions, and last in their average."""
+    runs = contrast.runs(present)
+    singles = [Target(index, (run,)) for run in runs]
+    return [*singles, Target(index, tuple(runs))] if len(runs) > 1 else singles
+
+
+def prewhiten(prepared: Prepared, designs: Sequence[Design], settings: NoiseSettings, seed: int) -> Whitened:
+    """From time series to sufficient statistics."""
+    support, rng = prepared.support, random_stream(seed, "prewhitening")
+    processes = Prewhitener(designs, support.domain, support.mask, settings)(prepared.series, rng)
+    runs = list(zip(prepared.series, designs, processes, strict=True))
+    fits = [classical.fit_run(*run) for run in track(runs, "prewhitening")]
+    edges = support.domain.edges_within(support.mask)
+    spatial = settings.noise_model == "spatial"
+    noises = [fit_spatial_noise(fit.residuals, fit.dof, edges, rng) if spatial else SpatialNoise() for fit in fits]
+    neighbours = [neighbour_correlation(fit.residuals, edges) for fit in fits]
+    return Whitened(support, fits, noises, neighbours, [lag_one_autocorrelation(fit.residuals) for fit in fits])
+
+
+def smooth(prepared: Prepared, fwhm_mm: float) -> Prepared:
+    """The series after ordinary surface smoothing, for the classical fit alone."""
+    smoother = Smoother(prepared.support.domain, prepared.support.mask, fwhm_mm)
+    return replace(prepared, series=[smoother(run) for run in prepared.series])
+
+
+def classical_tests(
+    whitened: Whitened, contrasts: Sequence[Contrast], settings: InferenceSettings, seed: int
+) -> Classical:
+    """The classical GLM's tests of every contrast, in each run and their average."""
+    fits = whitened.fits
+    result = Classical([fit.effects for fit in fits], [fit.covariances for fit in fits], {}, {}, {})
+    for index, contrast in track(list(enumerate(contrasts)), "classical tests"):
+        targets = targets_of(index, contrast, [fit.present for fit in fits])
+        if not contrast.is_f and settings.correction == "permutation":
+            result.tests.update(flip_tests(fits, contrast.weights, targets, settings.n_permutations, seed))
+            continue
+        for target in targets:
+            chosen = [fits[run] for run in target.runs]
+            if contrast.is_f:
+                statistic, rank, dof = classical.f_test(chosen, contrast.weights)
+                p = special.fdtrc(rank, dof, statistic)
+                result.f_maps[target] = {"F": statistic, "z": classical.p_to_z(p), "p": p}
+                result.f_dofs[target] = (rank, dof)
+            else:
+                result.tests[target] = Test(classical.estimate(chosen, contrast.weights))
+    return result
+
+
+def fit_fields(support: Support, evidence: list[Evidence], settings: FitSettings, seed: int) -> Fitted:
+    """Fit the SPDE model, and warn if it did not converge."""
+    fit = fit_spde(evidence, support.domain, settings, random_stream(seed, "traces"))
+    if not fit.converged:
+        logger.warning(
+            "The hyperparameters did not converge in %d iterations (predicted gain %.3g). The posterior maps "
+            "use the last values. Raise --max-iterations.",
+            fit.iterations,
+            fit.predicted_gain,
+        )
+    mixture = Mixture.at(fit.theta)
+    if settings.hyperparameters == "integrate":
+        runs = [Likelihood(run, support.domain) for run in evidence]
+        mixture = integration_points(runs, fit, random_stream(seed, "traces"))
+    return Fitted(support, evidence, fit, mixture)
+
+
+def summarise_posterior(
+    fitted: Fitted, contrasts: Sequence[Contrast], settings: InferenceSettings, seed: int
+) -> dict[Target, dict[str, Array]]:
+    """The posterior maps of every t contrast, in each run and their average."""
+    present = [run.present for run in fitted.evidence]
+    targets = [t for i, each in enumerate(contrasts) if not each.is_f for t in targets_of(i, each, present)]
+    if not targets:
+        return {}
+    weights = np.array([np.zeros(each.uses.size) if each.is_f else each.weights for each in contrasts])
+    sampler = Sampler([Likelihood(run, fitted.support.domain) for run in fitted.evidence], fitted.mixture, weights)
+    return posterior_maps(sampler, fitted.mixture, targets, settings, random_stream(seed, "draws"))
+
+
+def calibrate(
+    prepared: Prepared,
+    whitened: Whitened,
+    designs: Sequence[Design],
+    contrasts: Sequence[Contrast],
+    settings: NoiseSettings,
+    n_permutations: int,
+    seed: int,
+) -> dict[int, Calibration]:
+    """The calibrated tests of every t contrast, by the contrast's index."""
+    domain, mask = prepared.support.domain, prepared.support.mask
+    prewhitener = Prewhitener(designs, domain, mask, settings)
+    calibrator = Calibrator(prepared.series, whitened.fits, whitened.noises, prewhitener, domain, mask)
+    present = [design.present for design in designs]
+    return {
+        index: calibrator(contrast.weights, targets_of(index, contrast, present), n_permutations, seed)
+        for index, contrast in track(list(enumerate(contrasts)), "calibration")
+        if not contrast.is_f
+    }

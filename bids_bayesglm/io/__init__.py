@@ -1,0 +1,1 @@
+"""The dataset index, tables, images, surfaces, derivatives and saved models."""

@@ -1,0 +1,1 @@
+"""Sparse factors, conjugate gradients and compiled kernels."""

@@ -1,0 +1,86 @@
+"""Sparse Cholesky factors from CHOLMOD, or from SciPy's SuperLU where CHOLMOD is not installed."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bids_bayesglm.arrays import Array, Sparse
+from bids_bayesglm.linalg.panels import PanelLayout, Panels
+
+try:
+    from sksparse import cholmod
+except ImportError:
+    cholmod = None
+
+
+def backend() -> str:
+    """``"cholmod"`` or ``"superlu"``. ``BAYESGLM_SOLVER=superlu`` forces the second."""
+    return "superlu" if cholmod is None or os.environ.get("BAYESGLM_SOLVER") == "superlu" else "cholmod"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factorised matrix A: with the analysis's ``order``, A[order][:, order] = L L′."""
+
+    solve: Callable[[Array], Array]
+    log_determinant: float
+    lower: Callable[[], Sparse]
+
+
+class Analysis:
+    """The ordering of one symmetric sparsity pattern, for any matrix whose entries lie within it."""
+
+    def __init__(self, pattern: Sparse) -> None:
+        links = _csc(abs(pattern) > 0)
+        # The factor of an M-matrix has no cancellation, so it shows the whole structure.
+        self._template = _csc(sparse.diags_array(links.sum(axis=1).A1 + 1e-3) - links)
+        self._symbolic = None
+        if backend() == "cholmod":
+            self._symbolic = cholmod.analyze(self._template, mode="supernodal", ordering_method="nesdis")
+            self.order = np.array(self._symbolic.P())
+        else:
+            self.order = np.argsort(_superlu(self._template, "MMD_AT_PLUS_A").perm_c)
+
+    def factor(self, matrix: Sparse) -> Factor:
+        """Factorise a positive definite matrix."""
+        if self._symbolic is None:
+            return self._factor_by_superlu(_csc(matrix))
+        numeric = self._symbolic.cholesky(_csc(matrix))
+        return Factor(numeric.solve_A, float(numeric.logdet()), numeric.L)
+
+    def panels(self, matrix: Sparse, dtype: type = np.float64) -> Panels:
+        """Factorise into the form that is fastest for many right-hand sides."""
+        return self._layout.pack(self.factor(matrix).lower(), dtype)
+
+    @cached_property
+    def _layout(self) -> PanelLayout:
+        return PanelLayout.of(self.factor(self._template).lower(), self.order)
+
+    def _factor_by_superlu(self, matrix: Sparse) -> Factor:
+        factors = _superlu(matrix[self.order][:, self.order], "NATURAL")
+        pivots = factors.U.diagonal()
+        if (pivots <= 0).any() or (factors.perm_r != np.arange(pivots.size)).any():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        back = np.argsort(self.order)
+        return Factor(
+            lambda rhs: factors.solve(np.asarray(rhs[self.order], float))[back],
+            float(np.log(pivots).sum()),
+            lambda: _csc(factors.L @ sparse.diags_array(np.sqrt(pivots))),
+        )
+
+
+def _superlu(matrix: Sparse, ordering: str) -> Sparse:
+    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _csc(matrix: Sparse) -> Sparse:
+    """The sorted, 32-bit CSC matrix that both libraries take."""
+    matrix = sparse.csc_matrix(matrix, dtype=float)
+    matrix.indices, matrix.indptr = (np.asarray(part, np.int32) for part in (matrix.indices, matrix.indptr))
+    matrix.sum_duplicates()
+    return matrix

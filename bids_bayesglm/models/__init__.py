@@ -1,0 +1,1 @@
+"""Models of one participant: sufficient statistics in, a fitted model out."""

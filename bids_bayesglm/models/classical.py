@@ -1,0 +1,127 @@
+"""The classical GLM: one prewhitened regression at each location."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.timeseries.design import Design
+from bids_bayesglm.timeseries.prewhitening import NoiseProcess
+from bids_bayesglm.timeseries.whitening import least_squares, whiten
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A contrast's effect (n,) and variance (n,), with the degrees of freedom of their t."""
+
+    effect: Array
+    variance: Array
+    dof: float | Array
+
+    def t(self, threshold: float | Array = 0.0) -> Array:
+        return (self.effect - threshold) / np.sqrt(self.variance)
+
+
+@dataclass(frozen=True, eq=False)
+class RunFit:
+    """One run's regression. Conditions that the run lacks have zeros throughout.
+
+    ``effects`` is (n, K), ``covariances`` (n, K, K), and ``residuals`` (n, kept) are whitened, with
+    a sum of squares equal to ``dof``. The rest describes the design under the typical noise
+    process: the estimator's weights on whitened volumes (kept, K), the volumes' ``leverage``, and
+    the derivatives (p, K, K) of the estimates' covariance by the process's coordinates.
+    """
+
+    effects: Array
+    covariances: Array
+    residuals: Array
+    present: Array
+    dof: int
+    process: NoiseProcess
+    volume_weights: Array
+    leverage: Array
+    sensitivity: Array
+
+    def variance(self, weights: Array) -> Array:
+        return self.covariances @ weights @ weights
+
+    def log_variance_slope(self, weights: Array) -> Array:
+        """How the log of a contrast's variance changes with the process's coordinates (p,)."""
+        return self.sensitivity @ weights @ weights / np.sum((self.volume_weights @ weights) ** 2)
+
+
+def fit_run(series: Array, design: Design, process: NoiseProcess) -> RunFit:
+    """Fit series (n, T), removing the nuisance from data and design in the whitened space."""
+    fit = least_squares(series, design, np.tanh(process.coordinates), process.model_of)
+    noise = np.maximum(np.einsum("nt,nt->n", fit.residuals, fit.residuals, dtype=float) / design.dof, 1e-30)
+    embed = np.eye(design.present.size)[design.present]
+    unscaled = embed.T @ np.linalg.inv(fit.precisions) @ embed
+    weights, leverage = _estimator(design, process.typical)
+    step = 1e-4
+    nudged = [_estimator(design, process.typical + step * axis)[0] for axis in np.eye(process.typical.size)]
+    sensitivity = [embed.T @ (other.T @ other - weights.T @ weights) @ embed / step for other in nudged]
+    return RunFit(
+        effects=fit.effects @ embed,
+        covariances=unscaled[process.model_of] * noise[:, None, None],
+        residuals=fit.residuals / np.sqrt(noise, dtype=np.float32)[:, None],
+        present=design.present,
+        dof=design.dof,
+        process=process,
+        volume_weights=weights @ embed,
+        leverage=leverage,
+        sensitivity=np.reshape(sensitivity, (-1, *unscaled.shape[1:])),
+    )
+
+
+def _estimator(design: Design, coordinates: Array) -> tuple[Array, Array]:
+    whitened = whiten(design.matrix, np.tanh(coordinates), design.keep)
+    inverse = np.linalg.solve(whitened.T @ whitened, whitened.T).T
+    return inverse[:, -design.present.sum() :], (whitened * inverse).sum(axis=1)
+
+
+def estimate(fits: Sequence[RunFit], weights: Array) -> Estimate:
+    """A contrast in one run, or its equally weighted mean over several."""
+    effect = np.mean([fit.effects @ weights for fit in fits], axis=0)
+    variance = np.sum([fit.variance(weights) for fit in fits], axis=0) / len(fits) ** 2
+    return Estimate(effect, variance, effective_dof(fits, weights))
+
+
+def effective_dof(fits: Sequence[RunFit], weights: Array) -> float:
+    """Satterthwaite's degrees of freedom, counting the error of the estimated autocorrelation.
+
+    A variance estimate with ν degrees of freedom has a log with variance near 2/ν. The noise
+    process adds to that, most for block designs (Worsley 2005, NeuroImage 26:635).
+    """
+    variances = np.array([fit.variance(weights) for fit in fits])
+    shares = (variances / variances.sum(axis=0)).mean(axis=1)
+    from_residuals = sum(2 * share**2 / fit.dof for share, fit in zip(shares, fits, strict=True))
+    slopes = [fit.log_variance_slope(weights) for fit in fits]
+    shared = sum(
+        share * np.sqrt(max(slope @ fit.process.shared_error @ slope, 0))
+        for share, slope, fit in zip(shares, slopes, fits, strict=True)
+    )
+    own = sum(
+        share**2 * slope @ fit.process.own_error @ slope for share, slope, fit in zip(shares, slopes, fits, strict=True)
+    )
+    return float(2 / (from_residuals + shared**2 + own))
+
+
+def f_test(fits: Sequence[RunFit], rows: Array) -> tuple[Array, int, float]:
+    """The F statistic (n,) of contrasts (q, K) in the mean over runs, and its degrees of freedom."""
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    rows = directions[sizes > 1e-10 * sizes[0]]
+    effects = np.mean([fit.effects for fit in fits], axis=0) @ rows.T
+    covariance = rows @ np.sum([fit.covariances for fit in fits], axis=0) @ rows.T / len(fits) ** 2
+    statistic = np.einsum("nq,nq->n", effects, np.linalg.solve(covariance, effects[..., None])[..., 0]) / len(rows)
+    return statistic, len(rows), float(stats.hmean([effective_dof(fits, row) for row in rows]))
+
+
+def t_to_z(t: Array, dof: float | Array) -> Array:
+    """The normal scores with the same tail probabilities, finite for any finite t."""
+    return np.sign(t) * p_to_z(special.stdtr(dof, -np.abs(t)))
+
+
+def p_to_z(p: Array) -> Array:
+    return -special.ndtri(np.clip(p, 1e-300, 1 - 1e-16))

@@ -1,0 +1,67 @@
+"""One run's Gaussian posterior: its mean, its variances, and draws."""
+
+from typing import Protocol
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.models.spde.system import Preconditioner, System
+
+# Up to this many unknowns, one factor of the whole system is about as quick, and exact.
+DIRECT_SIZE = 8_000
+DRAW_TOLERANCE = 0.01
+
+
+class Posterior(Protocol):
+    """A posterior with covariance Σ = P⁻¹, and an approximation M⁻¹ whose variances are known.
+
+    If r has covariance P, then x = P⁻¹r is a posterior deviation, and its covariance with
+    x̃ = M⁻¹r is exactly M⁻¹. So Var(x) is the known variance times E[x²]/E[x x̃], a ratio that few
+    draws estimate well because x̃ is close to x.
+    """
+
+    mean: Array
+
+    def known_variances(self, weights: Array) -> Array:
+        """The variances (C, n) of contrasts (C, K) under M⁻¹."""
+
+    def draw(self, rng: np.random.Generator, width: int) -> tuple[Array, Array]:
+        """x and x̃, each (K, n, width)."""
+
+
+class DirectPosterior:
+    """M is P itself."""
+
+    def __init__(self, system: System) -> None:
+        self._shape = (system.n_fields, system.domain.size)
+        self._factor = system.analysis().panels(system.matrix())
+        self.mean = self._factor.solve(system.score.reshape(-1, 1)).reshape(self._shape)
+
+    def known_variances(self, weights: Array) -> Array:
+        index = np.arange(self.mean.size).reshape(self._shape)
+        rows, columns = np.broadcast_arrays(index[:, None], index[None])
+        return np.einsum("ck,kln,cl->cn", weights, self._factor.inverse_at(rows, columns), weights, optimize=True)
+
+    def draw(self, rng: np.random.Generator, width: int) -> tuple[Array, Array]:
+        white = rng.standard_normal((self.mean.size, width), np.float32)
+        deviations = self._factor.colour(white).astype(np.float32).reshape(*self._shape, width)
+        return deviations, deviations
+
+
+class IterativePosterior:
+    """M is the preconditioner."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._preconditioner = system, Preconditioner(system)
+        self.mean = self._preconditioner.solve(system, system.score, 1e-8)[0][..., 0]
+
+    def known_variances(self, weights: Array) -> Array:
+        return self._preconditioner.variances(weights)
+
+    def draw(self, rng: np.random.Generator, width: int) -> tuple[Array, Array]:
+        return self._preconditioner.solve(self._system, self._system.random_rhs(rng, width), DRAW_TOLERANCE)
+
+
+def posterior_of(system: System) -> Posterior:
+    small = system.n_fields == 1 or system.n_fields * system.domain.size <= DIRECT_SIZE
+    return DirectPosterior(system) if small else IterativePosterior(system)

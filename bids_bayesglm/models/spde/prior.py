@@ -1,0 +1,116 @@
+"""The SPDE prior, its hyperparameters, and their weak prior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bids_bayesglm.arrays import Array, Sparse
+from bids_bayesglm.linalg.kernels import sparse_times
+from bids_bayesglm.models.spde.likelihood import Likelihood
+from bids_bayesglm.spatial.domain import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameters:
+    """``logs`` (K, 2) holds each field's log range in mm and log standard deviation.
+
+    In the papers' symbols, range = √8/κ and the variance is φ = 1/(4πκ²τ²). ``noise_scale`` is σ²,
+    a factor on the noise variances that the classical fit found.
+    """
+
+    logs: Array
+    noise_scale: float = 1.0
+
+    @property
+    def range_mm(self) -> Array:
+        return np.exp(self.logs[:, 0])
+
+    @property
+    def sd(self) -> Array:
+        return np.exp(self.logs[:, 1])
+
+    @property
+    def kappa2(self) -> Array:
+        return 8 / self.range_mm**2
+
+    @property
+    def tau2(self) -> Array:
+        return 1 / (4 * np.pi * self.kappa2 * self.sd**2)
+
+    def of_fields(self, fields: Array) -> "Hyperparameters":
+        return Hyperparameters(self.logs[fields], self.noise_scale)
+
+    def spectrum(self, eigenvalues: Array) -> Array:
+        """The prior precision (len(eigenvalues), K) per mm² at eigenvalues of the Laplacian."""
+        return self.tau2 * (self.kappa2 + eigenvalues[:, None]) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperprior:
+    """Independent normal priors on the log hyperparameters, within bounds. All arrays are (K, 2)."""
+
+    mean: Array
+    precision: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def weak(cls, runs: Sequence[Likelihood], n_fields: int) -> "Hyperprior":
+        """Ranges lie between the mesh's spacing and its extent; sizes centre on the standard error."""
+        errors = np.full((len(runs), n_fields), np.nan)
+        for row, run in zip(errors, runs, strict=True):
+            row[run.fields] = run.standard_errors
+        return cls.around(runs[0].domain, np.log(np.nanmean(errors, axis=0)))
+
+    @classmethod
+    def around(cls, domain: Domain, log_sizes: Array) -> "Hyperprior":
+        shortest, longest = np.log([domain.spacing_mm, np.sqrt(domain.mass.sum())])
+        lower = np.column_stack([np.full_like(log_sizes, shortest), log_sizes - np.log(1e3)])
+        upper = np.column_stack([np.full_like(log_sizes, longest), log_sizes + np.log(1e4)])
+        mean = np.column_stack([np.full_like(log_sizes, (shortest + longest) / 2), log_sizes])
+        return cls(mean, np.tile([2.0**-2, 3.0**-2], (len(mean), 1)), lower, upper)
+
+    def log_density(self, logs: Array) -> float:
+        return float(-0.5 * np.sum(self.precision * (logs - self.mean) ** 2))
+
+    def gradient(self, logs: Array) -> Array:
+        return self.precision * (self.mean - logs)
+
+    def clip(self, logs: Array) -> Array:
+        return np.clip(logs, self.lower, self.upper)
+
+    def pinned(self, logs: Array, gradient: Array) -> Array:
+        """Which parameters sit at a bound and push against it."""
+        return ((logs <= self.lower + 1e-9) & (gradient < 0)) | ((logs >= self.upper - 1e-9) & (gradient > 0))
+
+
+def helmholtz(domain: Domain, kappa2: float) -> Sparse:
+    """A = κ²C + G."""
+    return sparse.csr_array(sparse.diags_array(kappa2 * domain.mass) + domain.stiffness)
+
+
+class Prior:
+    """Independent fields with precisions Q = τ² A C⁻¹ A (Lindgren, Rue and Lindström 2011)."""
+
+    def __init__(self, domain: Domain, theta: Hyperparameters) -> None:
+        self.domain, self.theta = domain, theta
+        self.operators = [helmholtz(domain, kappa2) for kappa2 in theta.kappa2]
+        scales = [sparse.diags_array(np.sqrt(tau2 / domain.mass)) for tau2 in theta.tau2]
+        self._root = sparse.block_diag([a @ s for a, s in zip(self.operators, scales, strict=True)], "csr")
+        self._root_transposed = sparse.csr_array(self._root.T)
+
+    def multiply(self, x: Array) -> Array:
+        """Q x, for fields (K, n, W)."""
+        return self.colour(sparse_times(self._root_transposed, x.reshape(1, -1, x.shape[2])).reshape(x.shape))
+
+    def colour(self, white: Array) -> Array:
+        """Turn white noise (K, n, W) into fields with covariance Q."""
+        return sparse_times(self._root, white.reshape(1, -1, white.shape[2])).reshape(white.shape)
+
+    def matrix(self, shares: Array) -> Sparse:
+        """The sum (n, n) of the fields' precisions, weighted by ``shares`` (K,)."""
+        mass, stiffness = self.domain.mass, self.domain.stiffness
+        a, b, c = (shares @ (self.theta.tau2 * self.theta.kappa2**power) for power in (2, 1, 0))
+        return sparse.diags_array(a * mass) + 2 * b * stiffness + stiffness @ sparse.diags_array(c / mass) @ stiffness

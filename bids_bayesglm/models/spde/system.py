@@ -1,0 +1,128 @@
+"""One run's posterior precision P = Q + H/σ², and two ways to solve with it."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
+
+from bids_bayesglm.arrays import Array, Sparse
+from bids_bayesglm.linalg.cg import conjugate_gradients
+from bids_bayesglm.linalg.cholesky import Analysis
+from bids_bayesglm.models.spde.likelihood import Likelihood
+from bids_bayesglm.models.spde.prior import Hyperparameters, Prior
+from bids_bayesglm.spatial.domain import Domain
+
+
+class System:
+    """The posterior of the fields that a run has, given the hyperparameters of all fields."""
+
+    def __init__(self, likelihood: Likelihood, theta: Hyperparameters) -> None:
+        self.likelihood, self.domain = likelihood, likelihood.domain
+        self.theta = theta.of_fields(likelihood.fields)
+        self.prior = Prior(self.domain, self.theta)
+        self.n_fields = likelihood.fields.size
+        self.score = likelihood.score / theta.noise_scale
+
+    def data_times(self, x: Array) -> Array:
+        product = self.likelihood.multiply(x)
+        product *= 1 / self.theta.noise_scale
+        return product
+
+    def multiply(self, x: Array) -> Array:
+        product = self.prior.multiply(x)
+        product += self.data_times(x)
+        return product
+
+    def random_rhs(self, rng: np.random.Generator, width: int) -> Array:
+        """Single-precision vectors with covariance P, which solve to posterior deviations."""
+        rhs = self.likelihood.colour(rng.standard_normal(self.likelihood.noise_shape(width), np.float32))
+        rhs *= self.theta.noise_scale**-0.5
+        rhs += self.prior.colour(rng.standard_normal(rhs.shape, np.float32))
+        return rhs
+
+    def block(self, left: Array, right: Array) -> Sparse:
+        """The block (n, n) of P between two combinations of the fields."""
+        data = self.likelihood.block(left, right) / self.theta.noise_scale
+        return data + self.prior.matrix(left * right) if (left * right).any() else data
+
+    def matrix(self) -> Sparse:
+        axes = np.eye(self.n_fields)
+        return sparse.block_array([[self.block(left, right) for right in axes] for left in axes], format="csc")
+
+    def analysis(self) -> Analysis:
+        """The ordering of the whole of P."""
+        if self.n_fields == 1:
+            return self.domain.two_ring_analysis
+        return _joint_analysis(self.domain, self.n_fields, self.likelihood.noise.independent)
+
+    def symbols(self) -> Array:
+        """P as a K by K matrix at each of a range of spatial frequencies, as if the data were even."""
+        domain, likelihood = self.domain, self.likelihood
+        eigenvalues = np.geomspace(10 / domain.mass.sum(), 6 / domain.spacing_mm**2, 16)
+        priors = self.theta.spectrum(eigenvalues)[:, :, None] * np.eye(self.n_fields)
+        noise = likelihood.noise.spectrum(eigenvalues * domain.mass.mean() * np.sqrt(3)) / self.theta.noise_scale
+        # Waves that fit into the masked area meet the prior alone. 18 is a disc's first eigenvalue.
+        unobserved = priors[eigenvalues * domain.mass[~likelihood.mask].sum() > 18]
+        return np.concatenate([priors + noise[:, None, None] * likelihood.typical_information, unobserved])
+
+
+@lru_cache(maxsize=2)
+def _joint_analysis(domain: Domain, n_fields: int, independent: bool) -> Analysis:
+    own = domain.one_ring @ domain.one_ring
+    between = sparse.eye_array(domain.size) if independent else own
+    return Analysis(sparse.kron(np.eye(n_fields), own) + sparse.kron(np.ones((n_fields, n_fields)), between))
+
+
+class Preconditioner:
+    """M: the diagonal blocks of P after a change of basis among the fields, each factorised.
+
+    Rotating the fields removes their coupling where their priors have one shape, and adds
+    coupling where they do not. The basis is the one whose symbols are best conditioned.
+    """
+
+    def __init__(self, system: System) -> None:
+        symbols = system.symbols()
+        self._basis = min(self._bases(system), key=lambda basis: _condition(symbols, symbols, basis))
+        self._symbols = symbols
+        self._rotates = system.n_fields > 1 and not np.array_equal(self._basis, np.eye(system.n_fields))
+        analysis = system.domain.two_ring_analysis
+        self._factors = [analysis.panels(system.block(axis, axis), np.float32) for axis in self._basis.T]
+
+    def condition(self, system: System) -> float:
+        """The predicted condition number for a system with other hyperparameters."""
+        return _condition(system.symbols(), self._symbols, self._basis)
+
+    def __call__(self, x: Array) -> Array:
+        rotated = self._rotate(self._basis.T, x)
+        out = np.empty_like(x)
+        for field, factor in enumerate(self._factors):
+            out[field] = factor.solve(rotated[field])
+        return self._rotate(self._basis, out)
+
+    def solve(self, system: System, rhs: Array, tolerance: float | Array) -> tuple[Array, Array]:
+        """P⁻¹ rhs and M⁻¹ rhs."""
+        return conjugate_gradients(system.multiply, self, rhs, tolerance)
+
+    def variances(self, weights: Array) -> Array:
+        """The variances (C, n) of contrasts (C, K) under the covariance M⁻¹."""
+        sites = np.arange(self._factors[0].layout.order.size)
+        return (weights @ self._basis) ** 2 @ np.array([factor.inverse_at(sites, sites) for factor in self._factors])
+
+    def _rotate(self, matrix: Array, x: Array) -> Array:
+        return np.tensordot(matrix.astype(x.dtype), x, 1) if self._rotates else x
+
+    @staticmethod
+    def _bases(system: System) -> list[Array]:
+        bases = [np.eye(system.n_fields)]
+        if system.n_fields > 1:
+            for precisions in system.theta.spectrum(np.geomspace(1e-3, 4, 8) / system.domain.spacing_mm**2):
+                basis = eigh(system.likelihood.typical_information, np.diag(precisions))[1]
+                bases.append(basis / np.linalg.norm(basis, axis=0))
+        return bases
+
+
+def _condition(symbols: Array, factorised: Array, basis: Array) -> float:
+    scales = np.einsum("kj,fkl,lj->fj", basis, factorised, basis) ** -0.5
+    values = np.linalg.eigvalsh(basis.T @ symbols @ basis * scales[:, :, None] * scales[:, None, :])
+    return float(values.max() / max(values.min(), 1e-300))

@@ -1,0 +1,154 @@
+"""Frozen settings, one class for each step, so that a change redoes only the steps that it affects."""
+
+import math
+from dataclasses import dataclass
+
+from bids_bayesglm.errors import UsageError, listing
+
+HRFS = ("double-gamma", "spm", "glover")
+SCALINGS = ("percent", "none")
+NOISE_MODELS = ("independent", "spatial")
+ESTIMATORS = ("spde", "classical")
+OPTIMIZERS = ("em-newton", "em-squarem")
+HYPERPARAMETERS = ("mode", "integrate")
+DIRECTIONS = ("positive", "negative", "both")
+CORRECTIONS = ("permutation", "bonferroni", "fdr", "fdr-by")
+GROUP_METHODS = ("joint", "two-level", "classical")
+STRUCTURES = ("left", "right")
+
+
+class Limits:
+    """The largest inputs that are accepted."""
+
+    CONDITIONS = 100
+    CONTRASTS = 500
+    VERTICES = 400_000
+    VOLUMES = 10_000
+    TABLE_BYTES = 200_000_000
+    TABLE_COLUMNS = 20_000
+    TABLE_ROWS = 200_000
+    JSON_BYTES = 20_000_000
+    JSON_NESTING = 40
+    MODEL_NODES = 100
+    EXPRESSION_LENGTH = 10_000
+    EXPRESSION_NESTING = 40
+
+
+def _choice(flag: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        raise UsageError(f"{flag} is '{value}'. Choose from {listing(choices)}.")
+
+
+def _within(flag: str, value: float | None, low: float, high: float = math.inf) -> None:
+    if value is not None and not (math.isfinite(value) and low <= value <= high):
+        allowed = f"{low:g} or more" if math.isinf(high) else f"from {low:g} to {high:g}"
+        raise UsageError(f"{flag} is {value}. Give a number {allowed}.")
+
+
+@dataclass(frozen=True)
+class DesignSettings:
+    """The flags that describe a design; see ``--help``."""
+
+    condition_column: str | None = None
+    conditions: tuple[str, ...] = ()
+    contrasts: tuple[str, ...] = ()
+    hrf: str = "double-gamma"
+    hrf_derivatives: int = 0
+    confounds: tuple[str, ...] | None = None
+    high_pass: float = 1 / 128
+    fd_thresh: float | None = None
+    dummy_scans: int = 0
+    split_trials: int = 1
+    drop_missing: bool = False
+
+    def __post_init__(self) -> None:
+        _choice("--hrf", self.hrf, HRFS)
+        _choice("--hrf-derivatives", self.hrf_derivatives, (0, 1, 2))
+        _within("--high-pass", self.high_pass, 0)
+        _within("--fd-thresh", self.fd_thresh, 0)
+        _within("--dummy-scans", self.dummy_scans, 0)
+        _within("--split-trials", self.split_trials, 1, Limits.CONDITIONS)
+
+
+@dataclass(frozen=True)
+class PreprocessSettings:
+    scaling: str = "percent"
+    resample: int | None = None
+
+    def __post_init__(self) -> None:
+        _choice("--scaling", self.scaling, SCALINGS)
+        _within("--resample", self.resample, 50)
+
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    ar_order: int = 6
+    ar_smoothing: float = 6.0
+    noise_model: str = "spatial"
+
+    def __post_init__(self) -> None:
+        _within("--ar-order", self.ar_order, 0, 20)
+        _within("--ar-smoothing", self.ar_smoothing, 0, 1000)
+        _choice("--noise-model", self.noise_model, NOISE_MODELS)
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    estimator: str = "spde"
+    optimizer: str = "em-newton"
+    hyperparameters: str = "mode"
+    classical_smoothing: float = 0.0
+    max_iterations: int = 100
+    tolerance: float = 0.1
+
+    def __post_init__(self) -> None:
+        _choice("--estimator", self.estimator, ESTIMATORS)
+        _choice("--optimizer", self.optimizer, OPTIMIZERS)
+        _choice("--hyperparameters", self.hyperparameters, HYPERPARAMETERS)
+        _within("--classical-smoothing", self.classical_smoothing, 0, 1000)
+        _within("--max-iterations", self.max_iterations, 1)
+        _within("tolerance", self.tolerance, 0)
+
+
+@dataclass(frozen=True)
+class InferenceSettings:
+    thresholds: tuple[float, ...] = (0.0, 0.5, 1.0)
+    alpha: float = 0.05
+    direction: str = "positive"
+    correction: str = "permutation"
+    n_draws: int = 2000
+    n_permutations: int = 1000
+
+    def __post_init__(self) -> None:
+        if not self.thresholds or len(set(self.thresholds)) < len(self.thresholds):
+            raise UsageError("--thresholds needs at least one value, and each value once.")
+        for threshold in self.thresholds:
+            if not (math.isfinite(threshold) and threshold >= 0):
+                raise UsageError(
+                    f"--thresholds holds {threshold}. Give sizes of 0 or more; for deactivation, "
+                    "add --direction negative."
+                )
+        _within("--alpha", self.alpha, 1e-6, 0.5)
+        _choice("--direction", self.direction, DIRECTIONS)
+        _choice("--correction", self.correction, CORRECTIONS)
+        for flag, count in (("--n-draws", self.n_draws), ("--n-permutations", self.n_permutations)):
+            _within(flag, count, 1, 1_000_000)
+            if (count + 1) * self.alpha < 1:
+                raise UsageError(
+                    f"{flag} {count} cannot resolve --alpha {self.alpha}. "
+                    f"Give at least {math.ceil(1 / self.alpha)}, and better {math.ceil(20 / self.alpha)}."
+                )
+
+
+@dataclass(frozen=True)
+class AnalysisSettings:
+    """Everything that turns time series and designs into maps."""
+
+    preprocess: PreprocessSettings = PreprocessSettings()
+    noise: NoiseSettings = NoiseSettings()
+    fit: FitSettings = FitSettings()
+    inference: InferenceSettings = InferenceSettings()
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _within("--random-seed", self.seed, 0)

@@ -1,0 +1,138 @@
+"""Error rates and power, from made-up conditions added to runs that do not contain them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array, random_stream
+from bids_bayesglm.inference import stages
+from bids_bayesglm.inference.corrections import Test, corrected_maps
+from bids_bayesglm.inference.sampling import Target
+from bids_bayesglm.settings import AnalysisSettings, PreprocessSettings
+from bids_bayesglm.simulation import signals
+from bids_bayesglm.spatial.mesh import Mesh
+from bids_bayesglm.spatial.smoothing import Smoother
+from bids_bayesglm.timeseries.design import Contrast, Design, cosine_drift
+from bids_bayesglm.timeseries.hrf import convolve
+from bids_bayesglm.timeseries.preprocessing import Prepared, prepare
+
+CONTRASTS = [Contrast("made-up", np.ones(1))]
+SMOOTHING_MM = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """Runs without the made-up condition: each structure's mesh and series, and the runs' designs."""
+
+    meshes: Sequence[Mesh]
+    structures: Sequence[Prepared]
+    designs: Sequence[Design]
+
+
+@dataclass(frozen=True)
+class Planting:
+    """Three bumps in the first structure."""
+
+    peak: float
+    radius_mm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One map's active vertices against the truth. ``false_mm`` holds each false one's distance
+    from the planted region."""
+
+    method: str
+    averaged: bool
+    planted: int
+    found: int
+    false_mm: Array
+
+
+def simulated_background(
+    mesh: Mesh, volumes: int, repetition_time: float, fwhm_mm: float, rng: np.random.Generator, n_runs: int = 2
+) -> Background:
+    """Noise that no AR model fits exactly: white noise plus a slow process with a 4 s memory.
+
+    The slow share runs from 20% to 70% across the surface, and the size from 0.5% to 1.5%.
+    """
+    smoother = Smoother(mesh.domain(), np.ones(mesh.size, bool), fwhm_mm)
+    share = 0.45 + 0.25 * np.sin(mesh.vertices[:, :1] / 12)
+    size = 1 + 0.5 * np.sin(mesh.vertices[:, 1:2] / 9)
+    runs = []
+    for _ in range(n_runs):
+        slow, white = (signals.ar_noise(mesh.size, volumes, each, rng) for each in ([np.exp(-repetition_time / 4)], []))
+        parts = np.sqrt(share) * signals.smooth_noise(slow, smoother), np.sqrt(1 - share) * signals.smooth_noise(white, smoother)
+        runs.append(100 + size * sum(parts))
+    nuisance = np.column_stack([cosine_drift(np.arange(volumes) * repetition_time, 1 / 128), np.ones(volumes)])
+    names = tuple(f"drift{column}" for column in range(nuisance.shape[1]))
+    designs = [Design(np.zeros((volumes, 0)), (), nuisance, names, np.ones(volumes, bool), repetition_time)] * n_runs
+    return Background([mesh], [prepare(runs, designs, mesh, np.ones(mesh.size, bool), PreprocessSettings())], designs)
+
+
+def trial(
+    background: Background, kind: str, planting: Planting | None, methods: Sequence[str], settings: AnalysisSettings
+) -> list[Outcome]:
+    """Analyse one made-up ``"block"`` or ``"event"`` design, which the settings' seed decides.
+
+    Returns, for each method, the outcome at the first threshold in one run and in the runs' average.
+    """
+    rng = random_stream(settings.seed, "made-up design")
+    designs = [_with_made_up(design, kind, rng) for design in background.designs]
+    structures, mesh = list(background.structures), background.meshes[0]
+    mask = structures[0].support.mask
+    truth, beyond = np.zeros(mask.sum()), np.full(mask.sum(), np.inf)
+    if planting is not None:
+        field = signals.bumps(mesh, rng.choice(np.flatnonzero(mask), 3), planting.radius_mm)
+        truth, beyond = planting.peak * field[mask], signals.distances(mesh, np.flatnonzero(field))[mask]
+        added = [np.outer(truth, (d.conditions[:, 0] - d.conditions[:, 0].mean()) * d.keep) for d in designs]
+        series = [(run + more).astype(np.float32) for run, more in zip(structures[0].series, added, strict=True)]
+        structures[0] = replace(structures[0], series=series)
+    targets = dict.fromkeys([Target(0, (settings.seed % len(designs),)), Target(0, tuple(range(len(designs))))])
+    outcomes = []
+    for method in methods:
+        for target, active in _active(method, structures, designs, list(targets), settings).items():
+            others = np.full(active.size - truth.size, np.inf)
+            planted = np.r_[truth > 0, np.zeros(others.size, bool)]
+            false_mm = np.r_[beyond, others][active & ~planted]
+            outcomes.append(Outcome(method, len(target.runs) > 1, int(planted.sum()), int(active[planted].sum()), false_mm))
+    return outcomes
+
+
+def _with_made_up(design: Design, kind: str, rng: np.random.Generator) -> Design:
+    """The made-up condition, with the run's real conditions as nuisance."""
+    frame_times = np.arange(design.keep.size) * design.repetition_time
+    regressor = convolve(signals.random_events(kind, 1, frame_times[-1], rng)[0], frame_times, "double-gamma")
+    return replace(
+        design,
+        conditions=regressor[:, None] / regressor.max(),
+        condition_names=("made-up",),
+        nuisance=np.column_stack([design.conditions, design.nuisance]),
+        nuisance_names=design.condition_names + design.nuisance_names,
+    )
+
+
+def _active(
+    method: str, structures: Sequence[Prepared], designs: list[Design], targets: list[Target], settings: AnalysisSettings
+) -> dict[Target, Array]:
+    """Methods are ``classical``, ``smoothed``, and ``calibrated`` or ``excursion`` with ``-<noise model>``."""
+    name, _, noise_model = method.partition("-")
+    noise = replace(settings.noise, noise_model=noise_model or settings.noise.noise_model)
+    inference, seed = settings.inference, settings.seed
+    tests: list[dict[Target, Test]] = []
+    sets = []
+    for prepared in structures:
+        series = stages.smooth(prepared, SMOOTHING_MM) if name == "smoothed" else prepared
+        whitened = stages.prewhiten(series, designs, noise, seed)
+        if name == "excursion":
+            fitted = stages.fit_fields(prepared.support, whitened.evidence(), settings.fit, seed)
+            sets.append(stages.summarise_posterior(fitted, CONTRASTS, inference, seed))
+        elif name == "calibrated":
+            tests.append(stages.calibrate(prepared, whitened, designs, CONTRASTS, noise, inference.n_permutations, seed)[0].tests)
+        else:
+            tests.append(stages.classical_tests(whitened, CONTRASTS, inference, seed).tests)
+    if sets:
+        return {target: np.concatenate([maps[target]["excursionset"][0] for maps in sets]) for target in targets}
+    corrected = {target: corrected_maps([each[target] for each in tests], "permutation", inference) for target in targets}
+    return {target: np.concatenate([maps["active"][0] for maps in parts]) for target, parts in corrected.items()}

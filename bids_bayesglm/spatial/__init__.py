@@ -1,0 +1,1 @@
+"""Meshes, finite elements, smoothing and resampling."""

@@ -1,0 +1,93 @@
+"""Coarser domains, and moving a surface between meshes through their spheres."""
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.linalg.kernels import compiled
+from bids_bayesglm.spatial.domain import Domain, merge_edges
+from bids_bayesglm.spatial.mesh import Mesh
+
+
+def coarsen(mesh: Mesh, size: int) -> tuple[Domain, Array]:
+    """Merge a mesh's vertices into about ``size`` compact cells.
+
+    The cells depend on the triangles alone, so subjects on one standard mesh share them. Two
+    cells' conductance carries the mesh's flux for a field that rises evenly from one centre to
+    the other. Returns the cells' domain, and each vertex's cell (n,).
+    """
+    fine = mesh.domain()
+    if size >= fine.size:
+        return fine, np.arange(fine.size)
+    cells = _farthest_point_cells(fine.one_ring.indptr, fine.one_ring.indices, size)
+    mass = np.bincount(cells, fine.mass)
+    centres = cell_means(mesh.vertices, cells, fine.mass)
+    crossing = cells[fine.edges[:, 0]] != cells[fine.edges[:, 1]]
+    edges, pairs = fine.edges[crossing], cells[fine.edges[crossing]]
+    step = mesh.vertices[edges[:, 1]] - mesh.vertices[edges[:, 0]]
+    span = centres[pairs[:, 1]] - centres[pairs[:, 0]]
+    share = (step * span).sum(axis=1) / np.maximum((span**2).sum(axis=1), 1e-12)
+    pairs, conductance = merge_edges(pairs, fine.conductance[crossing] * share)
+    return Domain(mass, pairs, np.maximum(conductance, 0)), cells
+
+
+def cell_means(values: Array, cells: Array, weights: Array, n_cells: int | None = None) -> Array:
+    """Weighted means (n_cells, W) of the rows of ``values`` (n, W); zero for an empty cell."""
+    totals = np.bincount(cells, weights, n_cells or 0)
+    shape = (totals.size, cells.size)
+    return sparse.csr_array((weights / totals[cells], (cells, np.arange(cells.size))), shape=shape) @ values
+
+
+@compiled
+def _farthest_point_cells(indptr: Array, indices: Array, size: int) -> Array:
+    n = indptr.size - 1
+    hops = np.full(n, n + 1)
+    cells = np.zeros(n, np.int64)
+    queue = np.empty(n, np.int64)
+    cell = 0
+    seed = 0
+    # Every connected component gets a cell, even if that exceeds the size asked for.
+    while cell < size or hops[seed] > n:
+        hops[seed], cells[seed], queue[0] = 0, cell, seed
+        head, tail = 0, 1
+        while head < tail:
+            vertex = queue[head]
+            head += 1
+            for entry in range(indptr[vertex], indptr[vertex + 1]):
+                other = indices[entry]
+                if hops[vertex] + 1 < hops[other]:
+                    hops[other], cells[other], queue[tail] = hops[vertex] + 1, cell, other
+                    tail += 1
+        cell += 1
+        seed = int(np.argmax(hops))
+    return cells
+
+
+def resample_surface(surface: Mesh, sphere: Mesh, target_sphere: Mesh) -> Mesh:
+    """Interpolate a surface barycentrically at the vertices of a sphere registered to its own."""
+    corners = _directions(sphere)[sphere.faces]
+    points = _directions(target_sphere)
+    tree = KDTree(corners.mean(axis=1))
+    vertices = np.empty_like(points)
+    pending = np.arange(len(points))
+    for count in (8, 64, 512):
+        near = tree.query(points[pending], min(count, len(corners)))[1]
+        a, b, c = (corners[near, corner] for corner in range(3))
+        normals = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=2)
+        weights = np.einsum("pfcx,px->pfc", normals, points[pending])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weights = np.nan_to_num(weights / weights.sum(axis=2, keepdims=True), nan=-1, posinf=-1, neginf=-1)
+        best = (np.arange(pending.size), weights.min(axis=2).argmax(axis=1))
+        chosen = np.clip(weights[best], 0, None)
+        chosen /= chosen.sum(axis=1, keepdims=True)
+        vertices[pending] = np.einsum("pc,pcx->px", chosen, surface.vertices[sphere.faces[near[best]]])
+        pending = pending[weights[best].min(axis=1) < -1e-6]
+        if not pending.size:
+            break
+    return Mesh(vertices, target_sphere.faces)
+
+
+def _directions(sphere: Mesh) -> Array:
+    centred = sphere.vertices - (sphere.vertices.min(axis=0) + sphere.vertices.max(axis=0)) / 2
+    return centred / np.linalg.norm(centred, axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Designs, scaling, autoregressive noise and whitened regression."""

@@ -1,0 +1,129 @@
+"""Design matrices and contrasts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError, listing
+
+# A condition needs this share of its length outside the span of the other regressors.
+COLLINEAR = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One run's regressors.
+
+    ``conditions`` (T, K) get maps; a condition that the run lacks is a zero column. ``nuisance``
+    (T, m) includes the constant. ``keep`` (T,) is false at censored volumes.
+    """
+
+    conditions: Array
+    condition_names: tuple[str, ...]
+    nuisance: Array
+    nuisance_names: tuple[str, ...]
+    keep: Array
+    repetition_time: float
+
+    @cached_property
+    def present(self) -> Array:
+        return np.abs(self.conditions[self.keep]).max(axis=0, initial=0) > 0
+
+    @cached_property
+    def nuisance_basis(self) -> Array:
+        """An orthonormal basis of the nuisance regressors, zero at censored volumes."""
+        return _basis(self.nuisance * self.keep[:, None])
+
+    @cached_property
+    def matrix(self) -> Array:
+        """The nuisance basis, then the conditions that are present with the nuisance removed."""
+        conditions = self.conditions[:, self.present] * self.keep[:, None]
+        basis = self.nuisance_basis
+        return np.column_stack([basis, conditions - basis @ (basis.T @ conditions)])
+
+    @property
+    def dof(self) -> int:
+        return int(self.keep.sum()) - self.matrix.shape[1]
+
+    def check(self, ar_order: int) -> None:
+        """Refuse a design that cannot be estimated, or whose tests would not be valid."""
+        volumes, regressors = int(self.keep.sum()), int(self.present.sum()) + self.nuisance.shape[1]
+        needed = 10 + 2 * ar_order
+        if self.dof < needed:
+            raise DataError(
+                f"{volumes} usable volumes (of {self.keep.size}) and {regressors} regressors leave "
+                f"{max(self.dof, 0)} residual degrees of freedom; a valid test with --ar-order {ar_order} needs "
+                f"{needed}. The regressors are {listing(self.condition_names + self.nuisance_names, 30)}. "
+                "Use fewer confounds or conditions, less censoring or a lower --ar-order."
+            )
+        if not self.present.any():
+            raise DataError("No condition has a response within the usable volumes. Check the events' onsets.")
+        if names := self._collinear():
+            raise DataError(
+                f"These regressors are collinear, so their effects cannot be told apart: {listing(names, 30)}. "
+                "Merge or drop conditions that always occur together, or drop the confounds named."
+            )
+
+    def _collinear(self) -> list[str]:
+        conditions = self.conditions[self.keep][:, self.present]
+        own = self.matrix[:, -conditions.shape[1] :] / np.linalg.norm(conditions, axis=0)
+        _, sizes, directions = np.linalg.svd(own, full_matrices=False)
+        if sizes[-1] > COLLINEAR:
+            return []
+        names = np.array(self.condition_names, object)[self.present]
+        involved = np.abs(directions[sizes <= COLLINEAR]).max(axis=0) > 0.01
+        combination = _unit_columns(conditions) @ directions[-1]
+        shares = np.linalg.lstsq(_unit_columns(self.nuisance[self.keep]), combination, rcond=1e-8)[0]
+        return [*names[involved], *np.array(self.nuisance_names, object)[np.abs(shares) > 0.01]]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """Weights on the conditions: (K,) for a t contrast, and (rows, K) for an F contrast."""
+
+    name: str
+    weights: Array
+
+    @property
+    def is_f(self) -> bool:
+        return self.weights.ndim == 2
+
+    @property
+    def uses(self) -> Array:
+        return np.atleast_2d(self.weights).any(axis=0)
+
+    def runs(self, present: Sequence[Array]) -> list[int]:
+        """The runs that have every condition of this contrast."""
+        return [run for run, has in enumerate(present) if has[self.uses].all()]
+
+    @classmethod
+    def from_names(cls, name: str, weights: Mapping[str, float], conditions: Sequence[str]) -> "Contrast":
+        return cls(name, np.array([weights.get(condition, 0.0) for condition in conditions]))
+
+
+def cosine_drift(frame_times: Array, high_pass: float) -> Array:
+    """The discrete cosines (T, m) with frequencies up to ``high_pass`` Hz, without the constant."""
+    step = (frame_times[-1] - frame_times[0]) / max(len(frame_times) - 1, 1)
+    duration = step * len(frame_times)
+    count = min(int(2 * duration * high_pass + 1e-9), len(frame_times) - 1)
+    return np.cos(np.pi * np.outer((frame_times - frame_times[0] + step / 2) / duration, np.arange(1, count + 1)))
+
+
+def scale_conditions(designs: Sequence[Design], peaks: Array) -> tuple[list[Design], Array]:
+    """Divide each condition by the largest of its ``peaks`` (runs, K), so that runs share units."""
+    scales = np.max(peaks, axis=0)
+    scales = np.where(scales > 0, scales, 1.0)
+    return [replace(design, conditions=design.conditions / scales) for design in designs], scales
+
+
+def _unit_columns(matrix: Array) -> Array:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(lengths > 0, lengths, 1)
+
+
+def _basis(matrix: Array) -> Array:
+    vectors, sizes, _ = np.linalg.svd(_unit_columns(matrix), full_matrices=False)
+    return vectors[:, sizes > 1e-8]

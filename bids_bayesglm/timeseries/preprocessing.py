@@ -1,0 +1,95 @@
+"""Masking, scaling and resampling of the runs that are analysed together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError
+from bids_bayesglm.settings import PreprocessSettings
+from bids_bayesglm.spatial.domain import Domain, expand
+from bids_bayesglm.spatial.mesh import Mesh
+from bids_bayesglm.spatial.resampling import cell_means, coarsen
+from bids_bayesglm.timeseries.design import Design
+
+# Percent change means nothing where the mean is this small against the typical mean.
+NEAR_ZERO_MEAN = 0.01
+MIN_LOCATIONS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Where a model was fitted, and how that maps to the input's vertices.
+
+    ``cells`` (vertices,) gives each vertex's location in the domain, and ``vertex_mask``
+    (vertices,) says which vertices had usable data.
+    """
+
+    domain: Domain
+    cells: Array
+    vertex_mask: Array
+
+    @property
+    def mask(self) -> Array:
+        """The locations (n,) of the domain that have data."""
+        return np.bincount(self.cells[self.vertex_mask], minlength=self.domain.size) > 0
+
+    def to_vertices(self, values: Array) -> Array:
+        """Values (..., analysed locations) on the input's mesh, with NaN where nothing was analysed."""
+        return np.where(self.vertex_mask, expand(values, self.mask)[..., self.cells], np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Centred series, one (analysed locations, T) for each run, and counts of the masked vertices."""
+
+    support: Support
+    series: list[Array]
+    masked: dict[str, int]
+
+
+def prepare(
+    runs: Sequence[Array], designs: Sequence[Design], mesh: Mesh, mask: Array, settings: PreprocessSettings
+) -> Prepared:
+    """Mask and scale runs of shape (vertices, T). A vertex must be usable in every run."""
+    usable, masked = mask.copy(), {"OutsideMask": int((~mask).sum())}
+    found = [unusable(run, design.keep, mask, settings.scaling) for run, design in zip(runs, designs, strict=True)]
+    for reason in found[0]:
+        bad = np.any([reasons[reason] for reasons in found], axis=0) & usable
+        masked[reason] = int(bad.sum())
+        usable &= ~bad
+    if usable.sum() < MIN_LOCATIONS:
+        raise DataError(f"Only {usable.sum()} vertices have usable data in every run. Check the data and --mask.")
+    domain, cells = coarsen(mesh, settings.resample or mesh.size)
+    support = Support(domain, cells, usable)
+    series = [_scale(run[usable], design.keep, settings.scaling) for run, design in zip(runs, designs, strict=True)]
+    if domain.size < mesh.size:
+        areas = mesh.domain().mass[usable]
+        series = [cell_means(run, cells[usable], areas, domain.size)[support.mask] for run in series]
+    return Prepared(support, [run.astype(np.float32, order="C") for run in series], masked)
+
+
+def unusable(run: Array, keep: Array, mask: Array, scaling: str) -> dict[str, Array]:
+    """For each reason, the vertices of a run (vertices, T) that cannot be analysed."""
+    finite = np.isfinite(run[:, keep]).all(axis=1)
+    kept = np.where(finite[:, None], run[:, keep], 0)
+    mean, spread = kept.mean(axis=1, dtype=float), kept.std(axis=1, dtype=float)
+    varies = spread > 1e-7 * np.abs(mean)
+    if not (varies & mask).any():
+        raise DataError("Every vertex is constant or not a number. Check the preprocessing and --mask.")
+    near_zero = np.zeros_like(varies)
+    if scaling == "percent":
+        near_zero = mean <= np.maximum(spread, NEAR_ZERO_MEAN * np.median(mean[varies & mask]))
+        if near_zero[varies & mask].mean() > 0.5:
+            raise DataError(
+                "The series have means near zero, so percent signal change is undefined. "
+                "If the data are already demeaned or scaled, use --scaling none."
+            )
+    return {"NotFinite": ~finite, "Constant": ~varies, "NearZeroMean": near_zero}
+
+
+def _scale(run: Array, keep: Array, scaling: str) -> Array:
+    mean = run[:, keep].mean(axis=1, dtype=float, keepdims=True)
+    centred = np.where(keep, run - mean, 0)
+    return (100 * centred / mean if scaling == "percent" else centred).astype(np.float32)
