@@ -47,6 +47,11 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + rest if quoted else "none"
 
 
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a name in a file cannot steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the near matches of a name, or else all the known names."""
     names = sorted(set(known))

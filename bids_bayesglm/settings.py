@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 from bids_bayesglm.errors import UsageError, listing
 
@@ -152,3 +153,81 @@ class AnalysisSettings:
 
     def __post_init__(self) -> None:
         _within("--random-seed", self.seed, 0)
+
+
+@dataclass(frozen=True)
+class Options:
+    """One invocation of the app; see ``--help``. Paths are absolute, and labels have no prefix."""
+
+    bids_dir: Path
+    output_dir: Path
+    level: str
+    participants: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    tasks: tuple[str, ...] = ()
+    derivatives: tuple[Path, ...] = ()
+    filter_file: Path | None = None
+    database_dir: Path | None = None
+    space: str | None = None
+    structures: tuple[str, ...] = ()
+    surfaces: tuple[Path, ...] = ()
+    masks: tuple[Path, ...] = ()
+    model: Path | None = None
+    design: DesignSettings = DesignSettings()
+    analysis: AnalysisSettings = AnalysisSettings()
+    group_methods: tuple[str, ...] = GROUP_METHODS
+    group_formula: str | None = None
+    session_contrasts: tuple[str, ...] = ()
+    nprocs: int = 1
+    omp_nthreads: int = 1
+    mem_mb: float | None = None
+    work_dir: Path | None = None
+    plugin: str = "MultiProc"
+    plugin_file: Path | None = None
+    dry_run: bool = False
+    validate: bool = True
+
+    def __post_init__(self) -> None:
+        _within("--nprocs", self.nprocs, 1)
+        _within("--omp-nthreads", self.omp_nthreads, 1)
+        _within("--mem-mb", self.mem_mb, 1)
+
+
+@dataclass(frozen=True)
+class SimulationSettings:
+    """The flags of ``bids-bayesglm-simulate``; see its ``--help``."""
+
+    subjects: int = 6
+    sessions: int = 1
+    runs: int = 2
+    volumes: int = 150
+    repetition_time: float = 2.0
+    conditions: tuple[str, ...] = ("A", "B")
+    design: str = "block"
+    structures: tuple[str, ...] = STRUCTURES
+    surfaces: tuple[Path, ...] = ()
+    format: str = "gifti"
+    amplitude: float = 2.0
+    radius: float = 20.0
+    displacement: float = 3.0
+    subject_sd: float = 0.3
+    run_sd: float = 0.1
+    noise_sd: float = 1.0
+    noise_fwhm: float = 0.0
+    ar: tuple[float, ...] = (0.3,)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name in ("subjects", "sessions", "runs"):
+            _within(f"--{name}", getattr(self, name), 1)
+        for name in ("amplitude", "displacement", "subject_sd", "run_sd", "noise_fwhm"):
+            _within(f"--{name.replace('_', '-')}", getattr(self, name), 0)
+        _within("--volumes", self.volumes, 20, Limits.VOLUMES)
+        _within("--tr", self.repetition_time, 0.1, 20)
+        _within("--radius", self.radius, 0.1)
+        _within("--noise-sd", self.noise_sd, 0.001, 20)
+        _within("--random-seed", self.seed, 0)
+        for value in self.ar:
+            _within("--ar", value, -0.99, 0.99)
+        if len(set(self.conditions)) < len(self.conditions):
+            raise UsageError("--conditions names a condition twice. Give each once.")

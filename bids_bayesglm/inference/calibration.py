@@ -2,11 +2,12 @@
 
 For one contrast: fit a one-field model to its classical map, apply that model's smoother to every
 volume, fit the classical GLM to the smoothed series with their own noise process, and compare its
-t map with the extremes under sign flips.
+t map with the extremes under sign flips. The unsmoothed t map joins the same family, so that a
+focal effect is not lost where the prior fits a broad one.
 """
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from bids_bayesglm.arrays import Array, random_stream
 from bids_bayesglm.inference.corrections import Test
 from bids_bayesglm.inference.sampling import Target
 from bids_bayesglm.inference.signflips import flip_tests
-from bids_bayesglm.models.classical import Estimate, RunFit, estimate, fit_run
+from bids_bayesglm.models.classical import Estimate, RunFit, estimate, fit_run, guarded
 from bids_bayesglm.models.noise import SpatialNoise
 from bids_bayesglm.models.spde.fit import fit_spde
 from bids_bayesglm.models.spde.likelihood import Evidence, Likelihood
@@ -26,6 +27,8 @@ from bids_bayesglm.timeseries.prewhitening import Prewhitener
 
 # Any smoother gives a valid test, so its fit can stop early.
 SMOOTHER_FIT = FitSettings(max_iterations=12, tolerance=1.0)
+# A longer range would spread activation far past its edge, and average too few independent spots of noise.
+LONGEST_RANGE_MM = 30.0
 NOISE_MODELS = 128
 COLUMNS = 64
 
@@ -39,9 +42,9 @@ class PriorSmoother:
         # Weights of 1/variance would favour locations whose residuals are small by chance, and
         # make the smoothed residuals too small. Counting the effect in the variance, as the null
         # hypothesis does, removes that. The cap spares true activation.
-        precision = 1 / (classical.variance * (1 + (np.minimum(classical.t() ** 2, 9) - 1) / (classical.dof + 1)))
-        evidence = Evidence(mask, precision[:, None, None], (precision * classical.effect)[:, None], noise=noise)
-        self.fit = fit_spde([evidence], domain, SMOOTHER_FIT, rng)
+        variance = classical.variance * (1 + (np.minimum(classical.t() ** 2, 9) - 1) / (classical.dof + 1))
+        evidence = Evidence.of_map(mask, classical.effect, variance, noise)
+        self.fit = fit_spde([evidence], domain, SMOOTHER_FIT, rng, LONGEST_RANGE_MM)
         self._system, self._mask = System(Likelihood(evidence, domain), self.fit.theta), mask
         self._factor = domain.two_ring_analysis.panels(self._system.matrix(), np.float32)
 
@@ -52,7 +55,9 @@ class PriorSmoother:
             part = maps[:, start : start + COLUMNS]
             fields = np.zeros((1, self._mask.size, part.shape[1]), np.float32)
             fields[0, self._mask] = part
-            out[:, start : start + COLUMNS] = self._factor.solve(self._system.data_times(fields)[0])[self._mask]
+            out[:, start : start + COLUMNS] = self._factor.solve(self._system.data_times(fields)[0])[
+                self._mask
+            ]
         return out
 
 
@@ -75,13 +80,24 @@ class Calibrator:
     domain: Domain
     mask: Array
 
-    def __call__(self, weights: Array, targets: Sequence[Target], n_permutations: int, seed: int) -> Calibration:
+    def __call__(
+        self, weights: Array, unsmoothed: Mapping[Target, Test], n_permutations: int, seed: int
+    ) -> Calibration:
         """One smoother, fitted to the mean over runs, serves each run's test too."""
+        targets = list(unsmoothed)
         rng = random_stream(seed, "calibration")
         runs = sorted({run for target in targets for run in target.runs})
         noise = SpatialNoise(*np.mean([astuple(self.noises[run]) for run in runs], axis=0))
-        smoother = PriorSmoother(estimate([self.fits[run] for run in runs], weights), self.domain, self.mask, noise, rng)
+        smoother = PriorSmoother(
+            estimate([self.fits[run] for run in runs], weights), self.domain, self.mask, noise, rng
+        )
         smoothed = [smoother(run) for run in self.series]
         processes = self.prewhitener(smoothed, rng, NOISE_MODELS)
         fits = [fit_run(*parts) for parts in zip(smoothed, self.prewhitener.designs, processes, strict=True)]
-        return Calibration(flip_tests(fits, weights, targets, n_permutations, seed), smoother.fit)
+        tests = {
+            target: replace(test, estimate=guarded([fits[run] for run in target.runs], weights)).joined(
+                unsmoothed[target]
+            )
+            for target, test in flip_tests(fits, weights, targets, n_permutations, seed).items()
+        }
+        return Calibration(tests, smoother.fit)

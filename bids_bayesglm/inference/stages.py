@@ -14,7 +14,12 @@ from bids_bayesglm.inference.sampling import Sampler, Target, posterior_maps
 from bids_bayesglm.inference.signflips import flip_tests
 from bids_bayesglm.models import classical
 from bids_bayesglm.models.classical import RunFit
-from bids_bayesglm.models.noise import SpatialNoise, fit_spatial_noise, lag_one_autocorrelation, neighbour_correlation
+from bids_bayesglm.models.noise import (
+    SpatialNoise,
+    fit_spatial_noise,
+    lag_one_autocorrelation,
+    neighbour_correlation,
+)
 from bids_bayesglm.models.spde.fit import fit_spde
 from bids_bayesglm.models.spde.integration import Mixture, integration_points
 from bids_bayesglm.models.spde.likelihood import Evidence, Likelihood
@@ -40,7 +45,10 @@ class Whitened:
     autocorrelation: list[float]
 
     def evidence(self) -> list[Evidence]:
-        return [Evidence.of(fit, self.support.mask, noise) for fit, noise in zip(self.fits, self.noises, strict=True)]
+        return [
+            Evidence.of(fit, self.support.mask, noise)
+            for fit, noise in zip(self.fits, self.noises, strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +73,14 @@ class Fitted:
 
 
 def targets_of(index: int, contrast: Contrast, present: Sequence[Array]) -> list[Target]:
-    """A contrast in each run that has its conditions, and last in their average."""
+    """A contrast in each run that has its conditions, and in their averages."""
     runs = contrast.runs(present)
-    singles = [Target(index, (run,)) for run in runs]
-    return [*singles, Target(index, tuple(runs))] if len(runs) > 1 else singles
+    sets = [
+        *((run,) for run in runs),
+        *(tuple(run for run in each if run in runs) for each in contrast.subsets),
+        tuple(runs),
+    ]
+    return [Target(index, each) for each in dict.fromkeys(sets) if each]
 
 
 def prewhiten(prepared: Prepared, designs: Sequence[Design], settings: NoiseSettings, seed: int) -> Whitened:
@@ -79,9 +91,13 @@ def prewhiten(prepared: Prepared, designs: Sequence[Design], settings: NoiseSett
     fits = [classical.fit_run(*run) for run in track(runs, "prewhitening")]
     edges = support.domain.edges_within(support.mask)
     spatial = settings.noise_model == "spatial"
-    noises = [fit_spatial_noise(fit.residuals, fit.dof, edges, rng) if spatial else SpatialNoise() for fit in fits]
+    noises = [
+        fit_spatial_noise(fit.residuals, fit.dof, edges, rng) if spatial else SpatialNoise() for fit in fits
+    ]
     neighbours = [neighbour_correlation(fit.residuals, edges) for fit in fits]
-    return Whitened(support, fits, noises, neighbours, [lag_one_autocorrelation(fit.residuals) for fit in fits])
+    return Whitened(
+        support, fits, noises, neighbours, [lag_one_autocorrelation(fit.residuals) for fit in fits]
+    )
 
 
 def smooth(prepared: Prepared, fwhm_mm: float) -> Prepared:
@@ -91,15 +107,15 @@ def smooth(prepared: Prepared, fwhm_mm: float) -> Prepared:
 
 
 def classical_tests(
-    whitened: Whitened, contrasts: Sequence[Contrast], settings: InferenceSettings, seed: int
+    whitened: Whitened, contrasts: Sequence[Contrast], n_permutations: int, seed: int
 ) -> Classical:
-    """The classical GLM's tests of every contrast, in each run and their average."""
+    """The classical GLM's tests of every contrast, in each run and their average. 0 permutations skips the flips."""
     fits = whitened.fits
     result = Classical([fit.effects for fit in fits], [fit.covariances for fit in fits], {}, {}, {})
     for index, contrast in track(list(enumerate(contrasts)), "classical tests"):
         targets = targets_of(index, contrast, [fit.present for fit in fits])
-        if not contrast.is_f and settings.correction == "permutation":
-            result.tests.update(flip_tests(fits, contrast.weights, targets, settings.n_permutations, seed))
+        if not contrast.is_f and n_permutations:
+            result.tests.update(flip_tests(fits, contrast.weights, targets, n_permutations, seed))
             continue
         for target in targets:
             chosen = [fits[run] for run in target.runs]
@@ -139,26 +155,33 @@ def summarise_posterior(
     if not targets:
         return {}
     weights = np.array([np.zeros(each.uses.size) if each.is_f else each.weights for each in contrasts])
-    sampler = Sampler([Likelihood(run, fitted.support.domain) for run in fitted.evidence], fitted.mixture, weights)
+    sampler = Sampler(
+        [Likelihood(run, fitted.support.domain) for run in fitted.evidence], fitted.mixture, weights
+    )
     return posterior_maps(sampler, fitted.mixture, targets, settings, random_stream(seed, "draws"))
 
 
 def calibrate(
     prepared: Prepared,
     whitened: Whitened,
+    unsmoothed: Classical,
     designs: Sequence[Design],
     contrasts: Sequence[Contrast],
     settings: NoiseSettings,
     n_permutations: int,
     seed: int,
 ) -> dict[int, Calibration]:
-    """The calibrated tests of every t contrast, by the contrast's index."""
+    """The calibrated tests of every t contrast, by its index. ``unsmoothed`` must have the same flips."""
     domain, mask = prepared.support.domain, prepared.support.mask
     prewhitener = Prewhitener(designs, domain, mask, settings)
     calibrator = Calibrator(prepared.series, whitened.fits, whitened.noises, prewhitener, domain, mask)
-    present = [design.present for design in designs]
     return {
-        index: calibrator(contrast.weights, targets_of(index, contrast, present), n_permutations, seed)
+        index: calibrator(
+            contrast.weights,
+            {t: test for t, test in unsmoothed.tests.items() if t.contrast == index},
+            n_permutations,
+            seed,
+        )
         for index, contrast in track(list(enumerate(contrasts)), "calibration")
         if not contrast.is_f
     }

@@ -1,9 +1,11 @@
 """Sparse Cholesky factors from CHOLMOD, or from SciPy's SuperLU where CHOLMOD is not installed."""
 
+import contextlib
+import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -50,7 +52,8 @@ class Analysis:
         """Factorise a positive definite matrix."""
         if self._symbolic is None:
             return self._factor_by_superlu(_csc(matrix))
-        numeric = self._symbolic.cholesky(_csc(matrix))
+        with _without_openmp():
+            numeric = self._symbolic.cholesky(_csc(matrix))
         return Factor(numeric.solve_A, float(numeric.logdet()), numeric.L)
 
     def panels(self, matrix: Sparse, dtype: type = np.float64) -> Panels:
@@ -72,6 +75,26 @@ class Analysis:
             float(np.log(pivots).sum()),
             lambda: _csc(factors.L @ sparse.diags_array(np.sqrt(pivots))),
         )
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(cholmod.__file__)
+
+
+@contextlib.contextmanager
+def _without_openmp() -> Iterator[None]:
+    """CHOLMOD starts four OpenMP threads whatever the limit, and then deadlocks in a forked worker."""
+    library = _library()
+    if not hasattr(library, "omp_set_max_active_levels"):
+        yield
+        return
+    levels = library.omp_get_max_active_levels()
+    library.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        library.omp_set_max_active_levels(levels)
 
 
 def _superlu(matrix: Sparse, ordering: str) -> Sparse:

@@ -31,9 +31,13 @@ def distances(mesh: Mesh, sources: Sequence[int] | Array) -> Array:
     return dijkstra(graph, directed=False, indices=sources, min_only=True)
 
 
-def bumps(mesh: Mesh, centres: Sequence[int] | Array, radius_mm: float) -> Array:
-    """A field (n,) that is 1 at the centres, and falls as a parabola to exactly 0 at the radius."""
-    return np.maximum(1 - (distances(mesh, centres) / radius_mm) ** 2, 0)
+def bumps(mesh: Mesh, centres: Sequence[int] | Array, radius_mm: float, taper: float = 2.0) -> Array:
+    """The field (1 − d²/r²)^taper within a radius r of the centres, and exactly 0 beyond it.
+
+    A taper of 2 is a smooth bell, 1 a dome, and 0 a disc with a sharp edge.
+    """
+    dome = np.maximum(1 - (distances(mesh, centres) / radius_mm) ** 2, 0)
+    return np.where(dome > 0, dome**taper, 0)
 
 
 def displace(mesh: Mesh, centres: Array, mean_mm: float, rng: np.random.Generator) -> Array:
@@ -62,7 +66,9 @@ def random_events(kind: str, n_conditions: int, seconds: float, rng: np.random.G
 def ar_noise(size: int, volumes: int, reflections: Sequence[float], rng: np.random.Generator) -> Array:
     """Independent series (size, volumes) of one AR process, with unit variance."""
     values = np.asarray(reflections, float)
-    return autocorrelation.simulate(values, size, volumes, rng) * np.sqrt(np.prod(1 - values**2), dtype=np.float32)
+    return autocorrelation.simulate(values, size, volumes, rng) * np.sqrt(
+        np.prod(1 - values**2), dtype=np.float32
+    )
 
 
 def smooth_noise(noise: Array, smoother: Smoother) -> Array:

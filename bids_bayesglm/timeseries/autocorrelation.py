@@ -50,7 +50,9 @@ class AutocorrelationEstimator:
         residuals = self._residuals(series)
         coordinates = self._coordinates(residuals)
         typical = coordinates.mean(axis=0)
-        simulated = self._coordinates(self._residuals(simulate(np.tanh(typical), SIMULATED_SERIES, self._keep.size, rng)))
+        simulated = self._coordinates(
+            self._residuals(simulate(np.tanh(typical), SIMULATED_SERIES, self._keep.size, rng))
+        )
         residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), np.float32(1e-30))
         signs = rng.choice(np.array([-1, 1], np.float32), (self._keep.size - 1, ERROR_MAPS))
         error_maps = (residuals[:, 1:] * residuals[:, :-1]) @ signs

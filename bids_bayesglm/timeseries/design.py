@@ -1,6 +1,6 @@
 """Design matrices and contrasts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,7 +60,9 @@ class Design:
                 "Use fewer confounds or conditions, less censoring or a lower --ar-order."
             )
         if not self.present.any():
-            raise DataError("No condition has a response within the usable volumes. Check the events' onsets.")
+            raise DataError(
+                "No condition has a response within the usable volumes. Check the events' onsets."
+            )
         if names := self._collinear():
             raise DataError(
                 f"These regressors are collinear, so their effects cannot be told apart: {listing(names, 30)}. "
@@ -82,10 +84,14 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """Weights on the conditions: (K,) for a t contrast, and (rows, K) for an F contrast."""
+    """Weights on the conditions: (K,) for a t contrast, and (rows, K) for an F contrast.
+
+    It is mapped in each run, in the average of all runs, and in that of each of the ``subsets``.
+    """
 
     name: str
     weights: Array
+    subsets: tuple[tuple[int, ...], ...] = ()
 
     @property
     def is_f(self) -> bool:
@@ -99,17 +105,15 @@ class Contrast:
         """The runs that have every condition of this contrast."""
         return [run for run, has in enumerate(present) if has[self.uses].all()]
 
-    @classmethod
-    def from_names(cls, name: str, weights: Mapping[str, float], conditions: Sequence[str]) -> "Contrast":
-        return cls(name, np.array([weights.get(condition, 0.0) for condition in conditions]))
-
 
 def cosine_drift(frame_times: Array, high_pass: float) -> Array:
     """The discrete cosines (T, m) with frequencies up to ``high_pass`` Hz, without the constant."""
     step = (frame_times[-1] - frame_times[0]) / max(len(frame_times) - 1, 1)
     duration = step * len(frame_times)
     count = min(int(2 * duration * high_pass + 1e-9), len(frame_times) - 1)
-    return np.cos(np.pi * np.outer((frame_times - frame_times[0] + step / 2) / duration, np.arange(1, count + 1)))
+    return np.cos(
+        np.pi * np.outer((frame_times - frame_times[0] + step / 2) / duration, np.arange(1, count + 1))
+    )
 
 
 def scale_conditions(designs: Sequence[Design], peaks: Array) -> tuple[list[Design], Array]:

@@ -22,7 +22,7 @@ class Events:
     durations: Array
     amplitudes: Array
 
-    def __getitem__(self, which: Array) -> "Events":
+    def __getitem__(self, which: Array | list[int]) -> "Events":
         return Events(self.onsets[which], self.durations[which], self.amplitudes[which])
 
 
@@ -37,10 +37,26 @@ def convolve(events: Events, frame_times: Array, hrf: str, derivative: int = 0) 
     for onset, duration, amplitude in zip(events.onsets, events.durations, events.amplitudes, strict=True):
         since = frame_times - onset
         if duration > 0:
-            total += amplitude * (np.interp(since, times, integral) - np.interp(since - duration, times, integral))
+            total += amplitude * (
+                np.interp(since, times, integral) - np.interp(since - duration, times, integral)
+            )
         else:
             total += amplitude * IMPULSE_SECONDS * np.interp(since, times, response, left=0, right=0)
     return total
+
+
+def unit_peak(events: Events, frame_times: Array, hrf: str) -> float:
+    """The largest response at the frame times if every amplitude were 1.
+
+    It is 0 if the frames catch only the fringe of the response, as of events outside the run.
+    """
+    plain = Events(events.onsets, events.durations, np.ones(events.onsets.size))
+    peak = float(convolve(plain, frame_times, hrf).max())
+    alone = max(
+        (convolve(plain[[i]], plain.onsets[[i]] + 6.0, hrf)[0] for i in np.argsort(plain.durations)[:1]),
+        default=0,
+    )
+    return peak if peak > 0.1 * alone else 0.0
 
 
 @cache
@@ -57,7 +73,9 @@ def _kernel(hrf: str, derivative: int) -> tuple[Array, Array, Array]:
         from nilearn.glm import first_level
 
         kind = ("hrf", "time_derivative", "dispersion_derivative")[derivative]
-        response = getattr(first_level, f"{hrf}_{kind}")(1.0, round(1 / STEP_SECONDS), LENGTH_SECONDS) / STEP_SECONDS
+        response = (
+            getattr(first_level, f"{hrf}_{kind}")(1.0, round(1 / STEP_SECONDS), LENGTH_SECONDS) / STEP_SECONDS
+        )
     return times, response, cumulative_trapezoid(response, times, initial=0)
 
 

@@ -11,7 +11,6 @@ from bids_bayesglm.settings import PreprocessSettings
 from bids_bayesglm.spatial.domain import Domain, expand
 from bids_bayesglm.spatial.mesh import Mesh
 from bids_bayesglm.spatial.resampling import cell_means, coarsen
-from bids_bayesglm.timeseries.design import Design
 
 # Percent change means nothing where the mean is this small against the typical mean.
 NEAR_ZERO_MEAN = 0.01
@@ -50,20 +49,25 @@ class Prepared:
 
 
 def prepare(
-    runs: Sequence[Array], designs: Sequence[Design], mesh: Mesh, mask: Array, settings: PreprocessSettings
+    runs: Sequence[Array], keeps: Sequence[Array], mesh: Mesh, mask: Array, settings: PreprocessSettings
 ) -> Prepared:
-    """Mask and scale runs of shape (vertices, T). A vertex must be usable in every run."""
+    """Mask and scale runs of shape (vertices, T), of which ``keeps`` marks the volumes that count.
+
+    A vertex must be usable in every run.
+    """
     usable, masked = mask.copy(), {"OutsideMask": int((~mask).sum())}
-    found = [unusable(run, design.keep, mask, settings.scaling) for run, design in zip(runs, designs, strict=True)]
+    found = [unusable(run, keep, mask, settings.scaling) for run, keep in zip(runs, keeps, strict=True)]
     for reason in found[0]:
         bad = np.any([reasons[reason] for reasons in found], axis=0) & usable
         masked[reason] = int(bad.sum())
         usable &= ~bad
     if usable.sum() < MIN_LOCATIONS:
-        raise DataError(f"Only {usable.sum()} vertices have usable data in every run. Check the data and --mask.")
+        raise DataError(
+            f"Only {usable.sum()} vertices have usable data in every run. Check the data and --mask."
+        )
     domain, cells = coarsen(mesh, settings.resample or mesh.size)
     support = Support(domain, cells, usable)
-    series = [_scale(run[usable], design.keep, settings.scaling) for run, design in zip(runs, designs, strict=True)]
+    series = [_scale(run[usable], keep, settings.scaling) for run, keep in zip(runs, keeps, strict=True)]
     if domain.size < mesh.size:
         areas = mesh.domain().mass[usable]
         series = [cell_means(run, cells[usable], areas, domain.size)[support.mask] for run in series]

@@ -21,13 +21,16 @@ class NoiseProcess:
     """Location i follows ``coordinates[model_of[i]]``, the arctanh of p reflection coefficients.
 
     ``shared_error`` (p, p) is the covariance of the coordinates' error that the pooled runs have
-    in common. ``own_error`` is that of this run's departure from the pool.
+    in common. ``own_error`` is that of this run's departure from the pool. ``departures`` (n, p) is
+    what this run's own estimates add to the coordinates, and ``chance`` (p, p) their sampling error.
     """
 
     coordinates: Array
     model_of: Array
     shared_error: Array
     own_error: Array
+    departures: Array
+    chance: Array
 
     @property
     def typical(self) -> Array:
@@ -37,7 +40,9 @@ class NoiseProcess:
 class Prewhitener:
     """Estimates noise processes for any series that share these designs and this mask."""
 
-    def __init__(self, designs: Sequence[Design], domain: Domain, mask: Array, settings: NoiseSettings) -> None:
+    def __init__(
+        self, designs: Sequence[Design], domain: Domain, mask: Array, settings: NoiseSettings
+    ) -> None:
         self.designs = list(designs)
         self._order = settings.ar_order
         if self._order:
@@ -49,8 +54,10 @@ class Prewhitener:
     ) -> list[NoiseProcess]:
         """A process for each run. ``max_models`` rounds the locations to that many distinct ones."""
         if not self._order:
-            white = NoiseProcess(np.zeros((1, 0)), np.zeros(len(series[0]), int), np.zeros((0, 0)), np.zeros((0, 0)))
-            return [white] * len(series)
+            size, none = len(series[0]), np.zeros((0, 0))
+            return [
+                NoiseProcess(np.zeros((1, 0)), np.zeros(size, int), none, none, np.zeros((size, 0)), none)
+            ] * len(series)
         raw = [estimate(run, rng) for estimate, run in zip(self._estimators, series, strict=True)]
         # A lag means another time at another TR, so only runs with one TR are pooled.
         rates = [round(design.repetition_time, 2) for design in self.designs]
@@ -78,7 +85,12 @@ class Prewhitener:
             gain = 1 - self._order / max(surprise, self._order)
             unexplained = _second_moment(own - average - offset) - (1 - 2 * weight) * own_local - local_error
             shifted = np.clip(models + gain * offset, -np.arctanh(MAX_REFLECTION), np.arctanh(MAX_REFLECTION))
-            processes.append(NoiseProcess(shifted, model_of, error, _positive_part(unexplained) + gain * offset_error))
+            own_error = _positive_part(unexplained) + gain * offset_error
+            processes.append(
+                NoiseProcess(
+                    shifted, model_of, error, own_error, own - shifted[model_of], own_local + own_common
+                )
+            )
         return processes
 
     def _smooth(self, run: RawEstimate) -> tuple[Array, Array, Array]:

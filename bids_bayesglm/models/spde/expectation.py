@@ -80,13 +80,17 @@ class Expectations:
                 ]
             )
             partners = np.concatenate([-system.prior.multiply(mean), probes / probes.shape[2]], axis=2)
-            gradient[run.fields] += np.column_stack([np.einsum("knw,knw->k", d, partners) for d in (by_range, by_sd)]) / 2
+            gradient[run.fields] += (
+                np.column_stack([np.einsum("knw,knw->k", d, partners) for d in (by_range, by_sd)]) / 2
+            )
             fitted_dof[run.fields] += np.einsum("knw,knw->k", solved[..., 1:], partners[..., 1:])
             explained[run.fields] += np.einsum("knw,knw->k", mean, system.score)
             misfit += run.misfit(mean)
             if with_information:
                 changes = np.stack([by_range[..., 0], by_sd[..., 0]], axis=2)
-                information[np.ix_(run.fields, [0, 1], run.fields, [0, 1])] += _information(system, solve, changes)
+                information[np.ix_(run.fields, [0, 1], run.fields, [0, 1])] += _information(
+                    system, solve, changes
+                )
         noise = self._noise_update(theta, misfit, fitted_dof.sum())
         return Expectation(gradient, information.reshape(2 * size, 2 * size), fitted_dof, explained, *noise)
 

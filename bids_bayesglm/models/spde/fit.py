@@ -18,11 +18,15 @@ START_RANGE_MM = 20.0
 
 
 def fit_spde(
-    evidence: Sequence[Evidence], domain: Domain, settings: FitSettings, rng: np.random.Generator
+    evidence: Sequence[Evidence],
+    domain: Domain,
+    settings: FitSettings,
+    rng: np.random.Generator,
+    longest_mm: float = np.inf,
 ) -> SpdeFit:
     """The posterior mode of the hyperparameters. Every field must be present in some run."""
     runs = [Likelihood(run, domain) for run in evidence]
-    hyperprior = Hyperprior.weak(runs, evidence[0].present.size)
+    hyperprior = Hyperprior.weak(runs, evidence[0].present.size, longest_mm)
     start = Hyperparameters(hyperprior.clip(_start(evidence, domain, hyperprior)))
     limits = (settings.max_iterations, settings.tolerance)
     if settings.optimizer == "em-squarem":
@@ -36,10 +40,12 @@ def _start(evidence: Sequence[Evidence], domain: Domain, hyperprior: Hyperprior)
     shared, total = np.zeros(len(hyperprior.mean)), np.zeros(len(hyperprior.mean))
     for run in evidence:
         fields = np.flatnonzero(run.present)
-        covariances = np.linalg.inv(run.information[:, fields[:, None], fields])
-        weights = expand(np.einsum("nkk->kn", covariances) ** -1.0, run.mask, 0.0)
-        weighted = weights * expand(np.einsum("nkl,nl->kn", covariances, run.score[:, fields]), run.mask, 0.0)
+        effects, covariances = run.estimates()
+        weights = expand(1 / covariances[:, fields, fields].T, run.mask, 0.0)
+        weighted = weights * expand(effects[:, fields].T, run.mask, 0.0)
         shared[fields] += np.einsum("kn,nk->k", weighted, links @ weighted.T)
         total[fields] += np.einsum("kn,nk->k", weights, links @ weights.T)
     variance = np.maximum(shared / np.maximum(total, 1e-300), 0.01 * np.exp(2 * hyperprior.mean[:, 1]))
-    return np.column_stack([np.full(shared.size, np.log(max(START_RANGE_MM, 3 * domain.spacing_mm))), np.log(variance) / 2])
+    return np.column_stack(
+        [np.full(shared.size, np.log(max(START_RANGE_MM, 3 * domain.spacing_mm))), np.log(variance) / 2]
+    )

@@ -31,13 +31,27 @@ class Evidence:
     def present(self) -> Array:
         return np.einsum("nkk->k", self.information) > 0
 
+    def estimates(self) -> tuple[Array, Array]:
+        """The unsmoothed estimates (m, K) and their covariances (m, K, K), zero for absent fields."""
+        covariances = _inverse_within(self.information, self.present)
+        return np.einsum("nkl,nl->nk", covariances, self.score), covariances
+
+    @classmethod
+    def of_map(cls, mask: Array, effect: Array, variance: Array, noise: SpatialNoise) -> "Evidence":
+        """One field, observed once at each location with a known variance."""
+        return cls(mask, (1 / variance)[:, None, None], (effect / variance)[:, None], noise=noise)
+
     @classmethod
     def of(cls, fit: RunFit, mask: Array, noise: SpatialNoise) -> "Evidence":
         """Weight each location by the unbiased estimate of its precision, (ν − 2)/RSS."""
-        embed = np.eye(fit.present.size)[fit.present]
-        information = embed.T @ np.linalg.inv(embed @ fit.covariances @ embed.T) @ embed * (1 - 2 / fit.dof)
+        information = _inverse_within(fit.covariances, fit.present) * (1 - 2 / fit.dof)
         score = np.einsum("nkl,nl->nk", information, fit.effects)
         return cls(mask, information, score, float(fit.dof * mask.sum()), noise)
+
+
+def _inverse_within(blocks: Array, present: Array) -> Array:
+    embed = np.eye(present.size)[present]
+    return embed.T @ np.linalg.inv(embed @ blocks @ embed.T) @ embed
 
 
 class Likelihood:
@@ -64,7 +78,9 @@ class Likelihood:
         self._noise_root = self._noise_precision = None
         if not self.noise.independent:
             inside = sparse.eye_array(domain.size, format="csr")[:, self.mask]
-            self._noise_root = sparse.csr_array(inside @ self.noise.root(domain.edges_within(self.mask), len(values)))
+            self._noise_root = sparse.csr_array(
+                inside @ self.noise.root(domain.edges_within(self.mask), len(values))
+            )
             self._noise_precision = sparse.csr_array(self._noise_root @ self._noise_root.T)
         self.score = block_times(self._root, self._decorrelate(self.standard_scores))
 
@@ -80,11 +96,17 @@ class Likelihood:
 
     def noise_shape(self, width: int) -> tuple[int, int, int]:
         """The shape of the white noise that :meth:`colour` takes."""
-        return self.fields.size, self.domain.size if self._noise_root is None else self._noise_root.shape[1], width
+        return (
+            self.fields.size,
+            self.domain.size if self._noise_root is None else self._noise_root.shape[1],
+            width,
+        )
 
     def colour(self, white: Array) -> Array:
         """Turn white noise into fields with covariance H."""
-        return block_times(self._root, white if self._noise_root is None else sparse_times(self._noise_root, white))
+        return block_times(
+            self._root, white if self._noise_root is None else sparse_times(self._noise_root, white)
+        )
 
     def block(self, left: Array, right: Array) -> Sparse:
         """The block (n, n) of H between two combinations of the fields."""
@@ -106,4 +128,6 @@ class Likelihood:
     def _typical(self, information: Array) -> Array:
         """The information (K, K) in a mm² of an ordinary location."""
         sizes = np.einsum("nkk->n", information)
-        return (information / sizes[:, None, None]).mean(axis=0) * np.median(sizes / self.domain.mass[self.mask])
+        return (information / sizes[:, None, None]).mean(axis=0) * np.median(
+            sizes / self.domain.mass[self.mask]
+        )

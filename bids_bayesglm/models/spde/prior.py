@@ -57,23 +57,22 @@ class Hyperprior:
     upper: Array
 
     @classmethod
-    def weak(cls, runs: Sequence[Likelihood], n_fields: int) -> "Hyperprior":
+    def weak(cls, runs: Sequence[Likelihood], n_fields: int, longest_mm: float = np.inf) -> "Hyperprior":
         """Ranges lie between the mesh's spacing and its extent; sizes centre on the standard error."""
         errors = np.full((len(runs), n_fields), np.nan)
         for row, run in zip(errors, runs, strict=True):
             row[run.fields] = run.standard_errors
-        return cls.around(runs[0].domain, np.log(np.nanmean(errors, axis=0)))
-
-    @classmethod
-    def around(cls, domain: Domain, log_sizes: Array) -> "Hyperprior":
-        shortest, longest = np.log([domain.spacing_mm, np.sqrt(domain.mass.sum())])
+        domain, log_sizes = runs[0].domain, np.log(np.nanmean(errors, axis=0))
+        extent = min(np.sqrt(domain.mass.sum()), max(longest_mm, 2 * domain.spacing_mm))
+        shortest, longest = np.log([domain.spacing_mm, extent])
         lower = np.column_stack([np.full_like(log_sizes, shortest), log_sizes - np.log(1e3)])
         upper = np.column_stack([np.full_like(log_sizes, longest), log_sizes + np.log(1e4)])
         mean = np.column_stack([np.full_like(log_sizes, (shortest + longest) / 2), log_sizes])
         return cls(mean, np.tile([2.0**-2, 3.0**-2], (len(mean), 1)), lower, upper)
 
-    def log_density(self, logs: Array) -> float:
-        return float(-0.5 * np.sum(self.precision * (logs - self.mean) ** 2))
+    def log_densities(self, logs: Array) -> Array:
+        """Each field's log density (K,), up to a constant."""
+        return -0.5 * np.sum(self.precision * (logs - self.mean) ** 2, axis=1)
 
     def gradient(self, logs: Array) -> Array:
         return self.precision * (self.mean - logs)
@@ -113,4 +112,8 @@ class Prior:
         """The sum (n, n) of the fields' precisions, weighted by ``shares`` (K,)."""
         mass, stiffness = self.domain.mass, self.domain.stiffness
         a, b, c = (shares @ (self.theta.tau2 * self.theta.kappa2**power) for power in (2, 1, 0))
-        return sparse.diags_array(a * mass) + 2 * b * stiffness + stiffness @ sparse.diags_array(c / mass) @ stiffness
+        return (
+            sparse.diags_array(a * mass)
+            + 2 * b * stiffness
+            + stiffness @ sparse.diags_array(c / mass) @ stiffness
+        )

@@ -1,0 +1,65 @@
+"""The ``bids-bayesglm`` command."""
+
+import os
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from bids_bayesglm.cli.parser import build_parser, to_options
+from bids_bayesglm.errors import BayesGLMError, printable
+from bids_bayesglm.settings import Options
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the app, and return its exit status."""
+    namespace = build_parser().parse_args(argv)
+    verbose = "verbose" in namespace
+    return guarded(lambda: _run(to_options(namespace), verbose=verbose), verbose=verbose)
+
+
+def guarded(action: Callable[[], int], *, verbose: bool) -> int:
+    """Turn any error into a message and an exit status. Tracebacks need ``-v``."""
+    try:
+        return action()
+    except KeyboardInterrupt:
+        _report("interrupted. A rerun resumes.")
+        return 130
+    except Exception as error:
+        if verbose:
+            traceback.print_exc()
+        if isinstance(error, BayesGLMError):
+            _report(str(error))
+            return error.exit_status
+        _report(f"unexpected {type(error).__name__}: {error}. Run again with -v, and please report it.")
+        return 1
+
+
+def _run(options: Options, *, verbose: bool) -> int:
+    _prepare_environment(options)
+    from bids_bayesglm.workflows import application, logs
+
+    with logs.to_terminal(verbose=verbose):
+        failures = application.run(options)
+    for failure in failures:
+        _report(f"{failure.owner}: {failure.message}")
+    statuses = {failure.exit_status for failure in failures}
+    return statuses.pop() if len(statuses) == 1 else int(bool(statuses))
+
+
+def _prepare_environment(options: Options) -> None:
+    """Settings that the numerical libraries read when they are first imported."""
+    if "numpy" in sys.modules:
+        return
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(options.omp_nthreads)))
+    if (
+        not any(os.access(path, os.W_OK) for path in (Path(__file__).parent, os.environ.get("HOME", "")))
+        and not options.dry_run
+    ):
+        os.environ.setdefault("NUMBA_CACHE_DIR", str((options.work_dir or options.output_dir) / ".compiled"))
+
+
+def _report(message: str) -> None:
+    print(f"error: {printable(message)}", file=sys.stderr)

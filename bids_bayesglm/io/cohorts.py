@@ -1,0 +1,274 @@
+"""Finding the participants' saved models, and sorting them into the sets that a group analysis combines."""
+
+import hashlib
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from nibabel import cifti2
+
+from bids_bayesglm.errors import DataError, MissingInputError, NoMatchError, UsageError, listing, suggest
+from bids_bayesglm.io.discovery import Selection
+from bids_bayesglm.io.images import CIFTI_NAMES, Grid
+from bids_bayesglm.io.index import accepts
+from bids_bayesglm.io.model.description import NamedContrast
+from bids_bayesglm.io.names import HEMISPHERES, BidsFile, Entities, labels, stem, without
+from bids_bayesglm.io.saved import SavedModel
+
+logger = logging.getLogger(__name__)
+
+# Subjects that differ in one of these do not estimate the same thing.
+SHARED_SETTINGS = (
+    "scaling", "resample", "hrf", "hrf-derivatives", "high-pass", "split-trials", "ar-order", "ar-smoothing",
+    "noise-model", "classical-smoothing", "thresholds", "alpha", "direction", "correction",
+)  # fmt: skip
+USUALLY_SHARED = ("confounds", "fd-thresh", "condition-column")
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One session of a subject: its weight, and for each method and structure the model that holds it."""
+
+    weight: float
+    models: dict[str, dict[str, SavedModel]]
+
+    @property
+    def example(self) -> SavedModel:
+        return next(iter(self.models["classical"].values()))
+
+    def runs(self, contrast: NamedContrast) -> list[int]:
+        """The runs that can estimate a contrast."""
+        model = self.example
+        return (
+            contrast.on(model.conditions).runs(model.present)
+            if set(contrast.regressors) <= set(model.conditions)
+            else []
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A subject: one session, or a weighted sum of several."""
+
+    subject: str
+    parts: list[Part]
+
+    def has(self, contrast: NamedContrast) -> bool:
+        return all(part.runs(contrast) for part in self.parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The subjects of one task and session, in one space."""
+
+    entities: Entities
+    members: list[Member]
+    structures: list[str]
+    session_weights: dict[str, float] | None = None
+
+    @property
+    def label(self) -> str:
+        return stem(without(self.entities, "space", "den", "res"))
+
+    def models(self, method: str, structure: str) -> list[SavedModel]:
+        return [part.models[method][structure] for member in self.members for part in member.parts]
+
+    def grid(self, structure: str) -> Grid:
+        """The grid for a structure's maps. A CIFTI's covers every vertex that any subject's does."""
+        models = self.models("classical", structure)
+        first = models[0].grid()
+        if first.axis is None:
+            return first
+        covered = {name: first.covered(name) for name in self.structures}
+        for model in models[1:]:
+            grid = model.grid()
+            covered = {name: mask | grid.covered(name) for name, mask in covered.items()}
+        if all(np.array_equal(mask, first.covered(name)) for name, mask in covered.items()):
+            return first
+        parts = [cifti2.BrainModelAxis.from_mask(mask, CIFTI_NAMES[name]) for name, mask in covered.items()]
+        return Grid({name: mask.size for name, mask in covered.items()}, sum(parts[1:], parts[0]))
+
+
+def find_cohorts(output: Path, selection: Selection, *, need_spde: bool) -> list[Cohort]:
+    """A cohort for each task, session and space among the participant outputs."""
+    files = [
+        BidsFile(path)
+        for depth in ("", "ses-*/")
+        for path in sorted(output.glob(f"sub-*/{depth}func/sub-*_desc-classical_model.npz"))
+    ]
+    if not files:
+        raise MissingInputError(
+            f"{output} holds no sub-*/func/*_desc-classical_model.npz. Run the participant level into this folder first."
+        )
+    hemispheres = [None, *(HEMISPHERES[name] for name in selection.structures or HEMISPHERES)]
+    chosen = [
+        file
+        for file in files
+        if selection.accepts_space(file.entities)
+        and file.entities.get("hemi") in hemispheres
+        and all(
+            accepts({key: values for key, values in filters.items() if key in file.entities}, file.entities)
+            for filters in selection.filters
+        )
+    ]
+    if not chosen:
+        raise NoMatchError(
+            f"No participant result in {output} passes the filters. It has {listing(sorted({stem(f.entities) for f in files}))}."
+        )
+    found: dict[str, dict[str, list[BidsFile]]] = defaultdict(lambda: defaultdict(list))
+    for file in chosen:
+        found[stem(without(file.entities, "sub", "hemi", "desc"))][file.entities["sub"]].append(file)
+    cohorts = [_cohort(subjects, selection.structures, need_spde) for subjects in found.values()]
+    _check_spaces(cohorts)
+    return cohorts
+
+
+def paired(cohorts: Sequence[Cohort], name: str, weights: Mapping[str, float]) -> list[Cohort]:
+    """For each task, the cohort of a weighted sum of sessions, among the subjects that have them all."""
+    weights = {session.removeprefix("ses-"): weight for session, weight in weights.items()}
+    known, label = (
+        {cohort.entities["ses"] for cohort in cohorts if "ses" in cohort.entities},
+        labels([name])[name],
+    )
+    if label in known:
+        raise UsageError(f"--session-contrast '{name}' has the name of a real session. Give it another.")
+    tasks: dict[str, dict[str, Cohort]] = defaultdict(dict)
+    for cohort in cohorts:
+        tasks[stem(without(cohort.entities, "ses"))][cohort.entities.get("ses", "")] = cohort
+    result = []
+    for sessions in (each for each in tasks.values() if set(weights) <= set(each)):
+        parts = {
+            session: {member.subject: member.parts[0] for member in sessions[session].members}
+            for session in weights
+        }
+        subjects = sorted(set.intersection(*map(set, parts.values())))
+        if left_out := set().union(*parts.values()) - set(subjects):
+            logger.warning(
+                "--session-contrast '%s' leaves out %s, who lack a session.",
+                name,
+                _subjects(sorted(left_out)),
+            )
+        if not subjects:
+            raise DataError(
+                f"--session-contrast '{name}': no subject has all of the sessions {listing(weights)}."
+            )
+        members = [
+            Member(s, [Part(weight, parts[session][s].models) for session, weight in weights.items()])
+            for s in subjects
+        ]
+        first = sessions[next(iter(weights))]
+        result.append(_checked(Cohort({**first.entities, "ses": label}, members, first.structures, weights)))
+    if not result:
+        lacking = next((session for session in weights if session not in known), next(iter(weights)))
+        raise NoMatchError(
+            f"--session-contrast '{name}': no task has results for all of {listing(weights)}. {suggest(lacking, known)}"
+        )
+    return result
+
+
+def _subjects(subjects: Sequence[str]) -> str:
+    return listing(f"sub-{subject}" for subject in subjects)
+
+
+def _cohort(subjects: Mapping[str, list[BidsFile]], wanted: Sequence[str], need_spde: bool) -> Cohort:
+    members = []
+    for subject, files in subjects.items():
+        models: dict[str, dict[str, SavedModel]] = defaultdict(dict)
+        for file in files:
+            classical = SavedModel.open(file.path)
+            for method, model in {
+                "classical": classical,
+                **({"spde": _spde_beside(classical)} if need_spde else {}),
+            }.items():
+                models[method] |= {
+                    name: model for name in model.metadata["Structures"] if not wanted or name in wanted
+                }
+        if not models["classical"]:
+            raise NoMatchError(
+                f"{files[0].path} has none of the structures {listing(wanted)}. Change --structures."
+            )
+        members.append(Member(subject, [Part(1.0, dict(models))]))
+    entities = without(next(iter(subjects.values()))[0].entities, "sub", "hemi", "desc")
+    return _checked(Cohort(entities, members, sorted(members[0].parts[0].models["classical"])))
+
+
+def _spde_beside(classical: SavedModel) -> SavedModel:
+    path = classical.path.with_name(classical.path.name.replace("_desc-classical_", "_desc-spde_"))
+    remedy = "Run this participant again with --estimator spde, or use --group-method classical."
+    if not path.exists():
+        raise MissingInputError(f"{path} does not exist. {remedy}")
+    model = SavedModel.open(path)
+    if model.metadata["AnalysisID"] != classical.metadata["AnalysisID"]:
+        raise DataError(f"{path} comes from another analysis than {classical.path.name}. {remedy}")
+    return model
+
+
+def _checked(cohort: Cohort) -> Cohort:
+    def differences(describe: Callable[[Part], object]) -> str:
+        groups: dict[str, list[str]] = defaultdict(list)
+        for member in cohort.members:
+            for part in member.parts:
+                groups[str(describe(part))].append(member.subject)
+        return (
+            "; ".join(f"{value} for {_subjects(subjects)}" for value, subjects in groups.items())
+            if len(groups) > 1
+            else ""
+        )
+
+    def setting(name: str) -> Callable[[Part], object]:
+        return lambda part: " and ".join(
+            sorted({str(m.metadata["Settings"].get(name)) for m in part.models["classical"].values()})
+        )
+
+    remedy = (
+        "Run the participant level again with the same options, or choose subjects with --participant-label."
+    )
+    if found := differences(lambda part: " and ".join(sorted(part.models["classical"]))):
+        raise DataError(
+            f"{cohort.label}: the subjects have different hemispheres: {found}. Choose one with --structures."
+        )
+    if found := differences(
+        lambda part: "CIFTI" if "hemi" not in part.example.metadata["Entities"] else "GIFTI"
+    ):
+        raise DataError(f"{cohort.label}: the subjects' formats differ: {found}. {remedy}")
+    for name in SHARED_SETTINGS:
+        if found := differences(setting(name)):
+            raise DataError(
+                f"{cohort.label}: the subjects were analysed with different --{name}: {found}. {remedy}"
+            )
+    for name in USUALLY_SHARED:
+        if found := differences(setting(name)):
+            logger.warning(
+                "%s: the subjects were analysed with different --%s: %s.", cohort.label, name, found
+            )
+    if found := differences(_meshes):
+        raise DataError(
+            f"{cohort.label}: the subjects' meshes differ: {found}. Analyse all of them in one standard space; see --space."
+        )
+    return cohort
+
+
+def _meshes(part: Part) -> str:
+    descriptions = []
+    for structure, model in sorted(part.models["classical"].items()):
+        edges, cells = model.arrays(structure, "edges", "cells")
+        descriptions.append(
+            f"{cells.size} vertices (triangulation {hashlib.sha256(edges.tobytes() + cells.tobytes()).hexdigest()[:6]})"
+        )
+    return " and ".join(descriptions)
+
+
+def _check_spaces(cohorts: Sequence[Cohort]) -> None:
+    """A task's subjects must not be split silently between spaces."""
+    first: dict[str, Cohort] = {}
+    for cohort in cohorts:
+        other = first.setdefault(cohort.label, cohort)
+        own, others = ([member.subject for member in each.members] for each in (cohort, other))
+        if own != others:
+            raise DataError(
+                f"The subjects' meshes differ: {stem(other.entities)} for {_subjects(others)}; {stem(cohort.entities)} for "
+                f"{_subjects(own)}. Analyse all of them in one space, or choose one with --space."
+            )

@@ -1,0 +1,150 @@
+"""Reading fMRIPrep's confounds, under their current names."""
+
+import fnmatch
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError, MissingInputError, suggest
+from bids_bayesglm.io.tables import read_table
+
+logger = logging.getLogger(__name__)
+
+MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+PRESETS = {
+    "none": [],
+    "motion6": MOTION,
+    "motion12": [name + ending for ending in ("", "_derivative1") for name in MOTION],
+    "motion24": [
+        name + ending for ending in ("", "_derivative1", "_power2", "_derivative1_power2") for name in MOTION
+    ],
+    "acompcor": ["a_comp_cor_0[0-5]"],
+}
+DEFAULT = "motion12"
+_OLD_NAMES = {
+    "x": "trans_x",
+    "y": "trans_y",
+    "z": "trans_z",
+    "rotx": "rot_x",
+    "roty": "rot_y",
+    "rotz": "rot_z",
+}
+_OLD_NAMES |= {
+    "whitematter": "white_matter",
+    "globalsignal": "global_signal",
+    "stddvars": "std_dvars",
+    "non-stddvars": "dvars",
+}
+_OLD_NAMES |= {
+    "framewisedisplacement": "framewise_displacement",
+    "nonsteadystateoutlier": "non_steady_state_outlier",
+}
+_OLD_NAMES |= {"acompcor": "a_comp_cor_", "tcompcor": "t_comp_cor_", "aromaaggrcomp": "aroma_motion_"}
+_DERIVED = re.compile(r"(.+)_(derivative1|power2)")
+
+
+def current_name(name: str) -> str:
+    """``aCompCor00`` becomes ``a_comp_cor_00``, and so on; the name ``tcompcor`` is itself current."""
+    base = name.lower().rstrip("0123456789")
+    number = name[len(base) :]
+    known = _OLD_NAMES.get(base, "")
+    return known + number if known and known.endswith(("_", "outlier")) == bool(number) else name.lower()
+
+
+class Confounds:
+    """A run's confounds. With no file, there are no columns."""
+
+    def __init__(self, path: Path | None, image: Path, volumes: int) -> None:
+        self.path, self._image, self._volumes = path, image, volumes
+        self._table = read_table(path) if path else None
+        self._columns = (
+            {current_name(name): name for name in self._table.columns} if self._table is not None else {}
+        )
+        if self._table is not None and len(self._table) != volumes:
+            raise DataError(
+                f"{path} has {len(self._table)} rows, but {image} has {volumes} volumes. Use the files of one preprocessing "
+                "run; to drop leading volumes, use --dummy-scans and leave the files whole."
+            )
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._columns)
+
+    def match(self, pattern: str) -> list[str]:
+        """The columns that a name or wildcard selects. A derivative or square can be derived."""
+        name = current_name(pattern)
+        if self._has(name):
+            return [name]
+        return [
+            new
+            for new, old in self._columns.items()
+            if fnmatch.fnmatchcase(new, name) or fnmatch.fnmatchcase(old, pattern)
+        ]
+
+    def select(self, wanted: Sequence[str] | None) -> list[str]:
+        """The columns for --confounds. Only the default may find nothing."""
+        if wanted is None and not all(map(self._has, MOTION)):
+            lack = (
+                f"{self.path} lacks the motion parameters"
+                if self.path
+                else f"{self._image} has no confounds file"
+            )
+            logger.warning("%s, so no confounds are removed. Add --confounds none if that is intended.", lack)
+            return []
+        names = []
+        for pattern in (each for name in wanted or [DEFAULT] for each in PRESETS.get(name, [name])):
+            if not (found := self.match(pattern)):
+                raise self.lacking(pattern, "--confounds")
+            names += found
+        return list(dict.fromkeys(names))
+
+    def lacking(self, name: str, needed_by: str) -> Exception:
+        if self.path is None:
+            return MissingInputError(
+                f"{needed_by} needs '{name}', but {self._image} has no *_desc-confounds_timeseries.tsv. Restore it, or drop that option."
+            )
+        return DataError(
+            f"{self.path} has no column '{name}', which {needed_by} needs. {suggest(name, [*self._columns, *PRESETS])}"
+        )
+
+    def raw(self, name: str) -> Array:
+        """A column with NaN where it is n/a."""
+        if name in self._columns:
+            assert self._table is not None
+            return self._table.numbers(self._columns[name])
+        base, operation = name.rsplit("_", 1)
+        return self.raw(base) ** 2 if operation == "power2" else np.diff(self.raw(base), prepend=np.nan)
+
+    def filled(self, name: str, values: Array, keep: Array) -> Array:
+        """Values ready for a design. A difference has no first row, which takes the second's value."""
+        values = values.copy()
+        if np.isnan(values[0]):
+            values[0] = np.nan_to_num(values[min(1, values.size - 1)])
+        if (gaps := np.isnan(values) & keep).any():
+            assert self._table is not None
+            raise DataError(
+                f"{self._table.where(self._columns.get(name, name), int(gaps.argmax()))} is n/a. Fill it in, or leave that confound out."
+            )
+        return np.nan_to_num(values)
+
+    def kept_volumes(self, dummy_scans: int, fd_thresh: float | None) -> Array:
+        """False at dummy scans, non-steady-state volumes, and volumes that moved too far."""
+        keep = np.arange(self._volumes) >= dummy_scans
+        for name in self.match("non_steady_state_outlier*"):
+            keep &= np.nan_to_num(self.raw(name)) == 0
+        if fd_thresh is not None:
+            name = "framewise_displacement"
+            if not self._has(name):
+                raise self.lacking(name, "--fd-thresh")
+            keep &= self.filled(name, np.r_[0, self.raw(name)[1:]], keep) <= fd_thresh
+        return keep
+
+    def _has(self, name: str) -> bool:
+        derived = _DERIVED.fullmatch(name)
+        return name in self._columns or (
+            derived is not None and derived[1].count("_") < 6 and self._has(derived[1])
+        )

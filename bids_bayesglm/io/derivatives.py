@@ -1,0 +1,126 @@
+"""Writing BIDS-Derivatives: the dataset's own files, and statistical maps with their sidecars."""
+
+import contextlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_bayesglm._version import __version__
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import OutputError, UsageError
+from bids_bayesglm.io.files import PARTIAL, write_bytes, write_json
+from bids_bayesglm.io.images import Grid
+from bids_bayesglm.io.index import APP_NAME, Dataset
+from bids_bayesglm.io.names import labels
+from bids_bayesglm.io.sidecars import statistic_fields
+from bids_bayesglm.linalg.cholesky import backend
+from bids_bayesglm.settings import InferenceSettings
+
+IGNORED = ("logs/", "group/", "*.html", "*_statmap.*", "*_design.*", "*_model.*")
+GENERATED_BY = [{"Name": APP_NAME, "Version": __version__}]
+LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nilearn", "nipype", "pybids")
+
+
+def check_output_dir(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a folder that belongs to another dataset, whose description would be lost."""
+    if any(output.resolve() == root.resolve() for root in inputs):
+        raise UsageError(
+            f"{output} is an input dataset. Write to a folder of its own, such as derivatives/{APP_NAME}."
+        )
+    if output.exists() and not output.is_dir():
+        raise OutputError(f"{output} is a file. Give a folder for the output.")
+    dataset = Dataset(output)
+    if dataset.description and dataset.pipeline != APP_NAME:
+        raise OutputError(
+            f"{output} holds another dataset. Write to a folder of its own, such as derivatives/{APP_NAME}."
+        )
+
+
+def dataset_links(raw: Path, derivatives: Iterable[Path]) -> dict[str, Path]:
+    """A name for each input dataset, for BIDS URIs."""
+    links = {"raw": raw}
+    for root in derivatives:
+        name = labels([root.name])[root.name]
+        while links.setdefault(name, root) != root:
+            name += "X"
+    return links
+
+
+def uri(path: Path, links: Mapping[str, Path]) -> str:
+    inside = [(len(root.parts), name, root) for name, root in links.items() if path.is_relative_to(root)]
+    if not inside:
+        return path.as_uri()
+    _, name, root = max(inside)
+    return f"bids:{name}:{path.relative_to(root).as_posix()}"
+
+
+def write_dataset_files(output: Path, links: Mapping[str, Path]) -> None:
+    known = Dataset(output).description.get("DatasetLinks", {})
+    description = {
+        "Name": "Spatial Bayesian GLM of task fMRI",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": GENERATED_BY,
+        "SourceDatasets": [{"URL": root.as_uri()} for root in links.values()],
+        "DatasetLinks": {**known, **{name: root.as_uri() for name, root in links.items()}},
+    }
+    write_json(output / "dataset_description.json", description)
+    if not (output / ".bidsignore").exists():
+        write_bytes(output / ".bidsignore", "".join(f"{pattern}\n" for pattern in IGNORED).encode())
+
+
+def software() -> dict[str, Any]:
+    return {
+        "GeneratedBy": GENERATED_BY,
+        "Solver": backend(),
+        "Libraries": {name: metadata.version(name) for name in LIBRARIES},
+    }
+
+
+def remove_partial_files(folder: Path, prefix: str) -> None:
+    """Delete what a killed job left half-written for these outputs."""
+    for path in folder.glob(f".{prefix}*{PARTIAL}"):
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+@dataclass(frozen=True)
+class MapSet:
+    """The maps of one method and contrast. ``prefix`` is their path up to ``_stat-``."""
+
+    prefix: Path
+    method: str
+    title: str
+    sidecar: dict[str, Any]
+    by_statistic: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+def write_maps(
+    maps: MapSet,
+    structures: Mapping[str, Mapping[str, Array]],
+    grid: Grid,
+    settings: InferenceSettings,
+    units: str,
+) -> list[Path]:
+    """Write each statistic of ``structures[name][statistic]``: (vertices,), or (thresholds, vertices)."""
+    written = []
+    for statistic, example in next(iter(structures.values())).items():
+        sidecar = {
+            **maps.sidecar,
+            **statistic_fields(maps.method, statistic, settings, units),
+            **maps.by_statistic.get(statistic, {}),
+        }
+        names: Sequence[str] = [f"{maps.title} {statistic}"]
+        if example.ndim == 2:
+            form = {"positive": "> {:g}", "negative": "< -{:g}", "both": "beyond ±{:g}"}[sidecar["Direction"]]
+            names = [f"{names[0]} {form.format(threshold)}" for threshold in sidecar["Thresholds"]]
+        values = {name: np.atleast_2d(own[statistic]) for name, own in structures.items()}
+        start = f"{maps.prefix}_stat-{statistic}_statmap"
+        written += [Path(f"{start}.json"), Path(f"{start}.{grid.extension}")]
+        write_json(written[-2], {**sidecar, "GeneratedBy": GENERATED_BY})
+        write_bytes(written[-1], grid.encode(values, names))
+    return written

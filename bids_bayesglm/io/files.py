@@ -1,0 +1,156 @@
+"""Opening inputs with clear errors, and writing outputs atomically."""
+
+import contextlib
+import json
+import logging
+import os
+import unicodedata
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from bids_bayesglm.errors import BayesGLMError, DataError, MissingInputError, OutputError
+from bids_bayesglm.settings import Limits
+
+logger = logging.getLogger(__name__)
+
+PARTIAL = ".partial"
+_MARKS = (
+    (b"\xff\xfe\0\0", "utf-32"),
+    (b"\0\0\xfe\xff", "utf-32"),
+    (b"\xff\xfe", "utf-16"),
+    (b"\xfe\xff", "utf-16"),
+    (b"\xef\xbb\xbf", "utf-8-sig"),
+)
+
+
+@contextlib.contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Name the file in errors from code that sees only its contents."""
+    try:
+        yield
+    except BayesGLMError as error:
+        if str(source) in str(error):
+            raise
+        raise type(error)(f"{source}: {error}") from error
+
+
+def require(path: Path) -> int:
+    """The size of an input, telling a missing file from an empty one and from a link with no content."""
+    fetch = f"If this is a DataLad dataset, fetch it with: datalad get '{path}'"
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(f"{path} is a link with no content. {fetch}")
+    if not path.is_file():
+        raise MissingInputError(
+            f"{path} {'is a folder, not a file' if path.exists() else 'does not exist'}. Check the path."
+        )
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(32)
+    except OSError as error:
+        raise MissingInputError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from error
+    if start.startswith(b"/annex/objects/"):
+        raise MissingInputError(f"{path} is a git-annex pointer with no content. {fetch}")
+    if not start:
+        raise DataError(f"{path} is empty. Copy or create it again.")
+    return path.stat().st_size
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Decode a file as its byte-order mark says, else as UTF-8, else as Windows-1252."""
+    size = require(path)
+    if size > limit:
+        raise DataError(
+            f"{path} has {size:,} bytes, and the limit is {limit:,}. Check that it is the right file."
+        )
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
+    for attempt in (encoding, "cp1252") if encoding == "utf-8" else (encoding,):
+        with contextlib.suppress(UnicodeDecodeError):
+            text = raw.decode(attempt)
+            if "\0" not in text:
+                if attempt != encoding:
+                    logger.warning(
+                        "%s is not UTF-8, so it was read as Windows-1252. Check accented names.", path
+                    )
+                return (
+                    unicodedata.normalize("NFC", text.replace("\ufeff", ""))
+                    .replace("\r\n", "\n")
+                    .replace("\r", "\n")
+                )
+    raise DataError(f"{path} is not text in a known encoding. Save it as plain UTF-8 text.")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """The object in a JSON file."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if found.setdefault(key.strip(), value) != value:
+                raise DataError(f"{path} gives '{key}' two different values. Keep one.")
+        return found
+
+    too_deep = DataError(f"{path} is nested more than {Limits.JSON_NESTING} levels deep. Flatten it.")
+    text = read_text(path, Limits.JSON_BYTES)
+    try:
+        content = json.loads(text, object_pairs_hook=unique, strict=False)
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}. Correct it there; "
+            "JSON has no comments, trailing commas or single quotes."
+        ) from error
+    except RecursionError:
+        raise too_deep from None
+    except DataError:
+        raise
+    except ValueError as error:
+        raise DataError(f"{path} holds a number that is too long. Correct it.") from error
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold one JSON object, in braces.")
+    level: list[Any] = [content]
+    for _ in range(Limits.JSON_NESTING):
+        inner = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [child for children in inner for child in children if isinstance(child, dict | list)]
+    if level:
+        raise too_deep
+    return content
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A stream whose content appears under the path whole, or not at all."""
+    partial = path.with_name(f".{path.name[:150]}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as stream:
+            yield stream
+        partial.replace(path)
+    except OSError as error:
+        raise OutputError(
+            f"{path} cannot be written: {error.strerror}. Check the folder's permissions and free space."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic(path) as stream:
+        stream.write(content)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_bytes(path, (to_json(content, indent=2) + "\n").encode("utf-8", "backslashreplace"))
+
+
+def to_json(content: object, indent: int | None = None) -> str:
+    """JSON text, with arrays as lists and paths as strings."""
+
+    def plain(value: Any) -> object:
+        return os.fspath(value) if isinstance(value, Path) else value.tolist()
+
+    return json.dumps(content, indent=indent, ensure_ascii=False, allow_nan=False, default=plain)

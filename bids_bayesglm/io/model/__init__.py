@@ -1,0 +1,1 @@
+"""What to fit: one description, from flags or from a BIDS Stats Model, and the designs that it gives."""

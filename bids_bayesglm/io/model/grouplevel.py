@@ -1,0 +1,365 @@
+"""What a Dataset node asks of a cohort: which contrast, which subjects, which design and which terms."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError, MissingInputError, UsageError, listing, suggest
+from bids_bayesglm.group.regression import MIN_DOF, exchanges_subjects, rank
+from bids_bayesglm.io.cohorts import Cohort
+from bids_bayesglm.io.files import blaming
+from bids_bayesglm.io.index import LONG_NAMES, accepts
+from bids_bayesglm.io.model.description import (
+    INTERCEPT,
+    Model,
+    NamedContrast,
+    Node,
+    distinct,
+    expand,
+    is_pattern,
+)
+from bids_bayesglm.io.model.formula import SafeFormula
+from bids_bayesglm.io.model.levels import by_contrast, node_inputs, node_outputs, of_contrasts
+from bids_bayesglm.io.model.transformations import Namespace
+from bids_bayesglm.io.model.variables import Variable
+from bids_bayesglm.io.names import labels
+from bids_bayesglm.io.sidecars import contrast_from
+from bids_bayesglm.io.tables import Table, read_table
+
+logger = logging.getLogger(__name__)
+
+RESERVED = ("contrast", "subject", "session", "task")
+
+
+@dataclass(frozen=True, eq=False)
+class GroupAnalysis:
+    """One first-level contrast in some of a cohort's members, with their ``design`` (M, P).
+
+    ``folder`` lies below ``group/``. ``terms`` are contrasts of the design's ``columns``. An F
+    contrast at the first level is tested by Hotelling's T².
+    """
+
+    folder: tuple[str, ...]
+    contrast: NamedContrast
+    members: list[int]
+    design: Array
+    columns: list[str]
+    terms: list[NamedContrast]
+    methods: tuple[str, ...]
+
+
+class Participants:
+    """``participants.tsv``, read only if a column of it is needed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @cached_property
+    def table(self) -> Table:
+        if not self.path.exists():
+            raise MissingInputError(
+                f"{self.path} does not exist, but the group model uses its columns. Add it."
+            )
+        return read_table(self.path, "participant_id")
+
+    @cached_property
+    def _rows(self) -> dict[str, list[int]]:
+        rows = defaultdict(list)
+        for row, label in enumerate(self.table.text("participant_id")):
+            rows[str(label).removeprefix("sub-")].append(row)
+        return rows
+
+    def variable(self, name: str, subjects: Sequence[str]) -> Variable:
+        self.table.text(name)
+        if wrong := [f"sub-{subject}" for subject in subjects if len(self._rows.get(subject, ())) != 1]:
+            raise DataError(
+                f"{self.path} must have exactly one row for {listing(wrong)}. Correct its participant_id column."
+            )
+        return Variable.from_table(
+            self.table, name, np.array([self._rows[subject][0] for subject in subjects], int)
+        )
+
+    def complete(self, name: str, variable: Variable, subjects: Sequence[str]) -> Array:
+        """A variable's values, none of which may be missing."""
+        if variable.missing.any():
+            lacking = listing(f"sub-{subject}" for subject in np.array(subjects)[variable.missing])
+            raise DataError(
+                f"{self.path} has no value of '{name}' for {lacking}. Fill it in, or leave them out with --participant-label."
+            )
+        return variable.values
+
+
+def plan_analyses(
+    model: Model, cohort: Cohort, participants: Participants, methods: tuple[str, ...]
+) -> list[GroupAnalysis]:
+    outputs = node_outputs(model, _run_contrasts(model, cohort))
+    nodes = [node for node in model.nodes if node.level == "Dataset"]
+    if not nodes:
+        raise UsageError(
+            f"{model.path} has no Dataset node, so there is nothing to do at the group level. Add one, or leave out --model."
+        )
+    analyses = []
+    for node in nodes:
+        sessions = {
+            each.name for each in model.nodes if "session" in each.group_by or each.level == "Session"
+        }
+        if model.pools_sessions and (
+            {node.name, node.source} & sessions - {model.run.name} or "session" in node.filters
+        ):
+            raise DataError(
+                f"{model.where(node)}: results by session are not supported beside a Subject node that pools them. Use two model files."
+            )
+        if node.fixed_effects and "joint" not in methods:
+            raise UsageError(
+                f"{model.where(node)}: Type 'meta' is the joint model. Add it to --group-method."
+            )
+        folder = (f"node-{labels(each.name for each in nodes)[node.name]}",) if len(nodes) > 1 else ()
+        for subfolder, members in _subgroups(node, cohort, participants):
+            planner = _Planner(
+                model,
+                node,
+                cohort,
+                participants,
+                ("joint",) if node.fixed_effects else methods,
+                folder + subfolder,
+            )
+            analyses += planner.analyses(node_inputs(model, node, outputs), members)
+    return analyses
+
+
+def _run_contrasts(model: Model, cohort: Cohort) -> list[NamedContrast]:
+    """With flags: the contrasts that the participants have, and any new ones. With a model file: its own."""
+    saved = {member.subject: [part.example for part in member.parts] for member in cohort.members}
+    if model.path is not None:
+        return model.run.all_contrasts(
+            sorted({name for models in saved.values() for each in models for name in each.conditions})
+        )
+    found: dict[str, tuple[NamedContrast, str]] = {}
+    for subject, models in saved.items():
+        for contrast in (contrast_from(fields) for each in models for fields in each.metadata["Contrasts"]):
+            first, owner = found.setdefault(contrast.name, (contrast, subject))
+            if first.rows != contrast.rows:
+                raise DataError(
+                    f"The contrast '{contrast.name}' has different weights for sub-{owner} and sub-{subject}. Run them with the same one."
+                )
+    return distinct([*(contrast for contrast, _ in found.values()), *model.run.contrasts])
+
+
+def _subgroups(
+    node: Node, cohort: Cohort, participants: Participants
+) -> Iterator[tuple[tuple[str, ...], list[int]]]:
+    """The members that pass the edge's filter, split by the node's GroupBy."""
+    members = list(range(len(cohort.members)))
+
+    def column(name: str) -> list[str]:
+        subjects = [cohort.members[index].subject for index in members]
+        variable = participants.variable(name, subjects)
+        participants.complete(name, variable, subjects)
+        return list(variable.labels)
+
+    for key, values in node.filters.items():
+        if key in ("subject", "session", "task"):
+            short = LONG_NAMES.get(key, key)
+            members = [
+                i
+                for i in members
+                if accepts({short: values}, {**cohort.entities, "sub": cohort.members[i].subject})
+            ]
+        elif key != "contrast":
+            members = [index for index, value in zip(members, column(key), strict=True) if value in values]
+    if "subject" in node.group_by:
+        raise DataError(
+            f"Node '{node.name}': GroupBy 'subject' is not supported at the Dataset level. Remove it."
+        )
+    columns = {name: column(name) for name in node.group_by if name not in RESERVED}
+    groups = defaultdict(list)
+    for row, index in enumerate(members):
+        groups[
+            tuple(
+                f"{labels(columns)[name]}-{labels(values)[values[row]]}" for name, values in columns.items()
+            )
+        ].append(index)
+    yield from groups.items()
+
+
+@dataclass(frozen=True)
+class _Planner:
+    model: Model
+    node: Node
+    cohort: Cohort
+    participants: Participants
+    methods: tuple[str, ...]
+    folder: tuple[str, ...]
+
+    def analyses(self, inputs: list[NamedContrast], members: list[int]) -> Iterator[GroupAnalysis]:
+        node, names = self.node, [each.name for each in inputs]
+        within = (
+            "contrast" not in node.group_by and node.formula is None and bool(expand(node.x or (), names))
+        )
+        for contrast in (
+            of_contrasts(self.model, node, inputs) if within else by_contrast(self.model, node, inputs)
+        ):
+            have = [index for index in members if self.cohort.members[index].has(contrast)]
+            subjects = [self.cohort.members[index].subject for index in have]
+            if lacking := [
+                f"sub-{self.cohort.members[index].subject}" for index in members if index not in have
+            ]:
+                logger.warning(
+                    "%s: '%s' leaves out %s, who lack its conditions.",
+                    self.cohort.label,
+                    contrast.name,
+                    listing(lacking),
+                )
+            if not have:
+                continue
+            if within:
+                design, columns, terms = (
+                    np.ones((len(have), 1)),
+                    [INTERCEPT],
+                    [NamedContrast(INTERCEPT, ({INTERCEPT: 1.0},), contrast.test)],
+                )
+            else:
+                design, columns = self._design(subjects)
+                terms = self._terms(contrast, columns)
+            methods = ("classical",) if contrast.test == "F" else self.methods
+            spare = max(len(contrast.rows), 1 if methods == ("joint",) else MIN_DOF)
+            if len(have) < len(columns) + spare:
+                problem = (
+                    f"{self.cohort.label}: too few subjects have '{contrast.name}'. The design needs {len(columns) + spare}, and "
+                    f"there are {len(have)}: {listing(f'sub-{subject}' for subject in subjects)}."
+                )
+                if not (self.model.settings.drop_missing and lacking):
+                    raise DataError(
+                        f"{problem} Add subjects or simplify the design{', or add --drop-missing' if lacking else ''}."
+                    )
+                logger.warning("%s It is dropped.", problem)
+                continue
+            self._check_rank(design, columns)
+            yield GroupAnalysis(self.folder, contrast, have, design, columns, terms, methods)
+
+    def _design(self, subjects: list[str]) -> tuple[Array, list[str]]:
+        node, where, table = self.node, self.model.where(self.node), self.participants
+        formula = None if node.formula is None else SafeFormula(node.formula, where)
+        wanted = [
+            name for name in (*(node.x or ()), *(formula.variables if formula else ())) if name != INTERCEPT
+        ]
+        variables = {}
+        if wanted or node.instructions:
+            named = [
+                name
+                for name in (*wanted, *(each for step in node.instructions for each in step.inputs))
+                if table.table.find(name)
+            ]
+            variables = {name: table.variable(name, subjects) for name in (*table.table.columns, *named)}
+        namespace = Namespace(variables)
+        with blaming(where):
+            namespace.apply(node.instructions)
+        for name in (*sorted(namespace.unknown), *wanted):
+            if not is_pattern(name) and not namespace.match([name]):
+                raise DataError(
+                    f"{where} uses '{name}', which {table.path} does not give for these subjects. {suggest(name, namespace.variables)}"
+                )
+        data = {
+            name: table.complete(name, namespace.variables[name], subjects)
+            for name in namespace.match(wanted)
+        }
+        for name, values in data.items():
+            if values.dtype == object:
+                self._check_categories(name, values, formula)
+        if formula is not None:
+            matrix = formula.matrix(data, len(subjects))
+            return matrix.values, matrix.names
+        data = ({INTERCEPT: np.ones(len(subjects))} if INTERCEPT in (node.x or ()) else {}) | data
+        if not data:
+            raise DataError(f"{where}: X selects no variable. Give [1] for the group's mean.")
+        return np.column_stack(list(data.values())), list(data)
+
+    def _check_categories(self, name: str, values: Array, formula: SafeFormula | None) -> None:
+        where, words = (
+            self.model.where(self.node),
+            [value for value in values if not re.fullmatch(r"[-+]?[\d.,]+", value)],
+        )
+        if 0 < len(words) <= len(values) / 2 and f"C({name})" not in str(self.node.formula):
+            raise DataError(
+                f"{self.participants.path}: '{name}' holds numbers, but also {listing(sorted(set(words)))}. Write numbers only, or use C({name})."
+            )
+        if formula is None:
+            raise DataError(f"{where}: '{name}' in X holds text. Apply Factor to it, or give a Formula.")
+        if len(set(values)) < 2:
+            raise DataError(
+                f"{where}: every subject has '{name}' = '{values[0]}', so the design is rank-deficient. Leave it out."
+            )
+
+    def _terms(self, source: NamedContrast, columns: list[str]) -> list[NamedContrast]:
+        """The node's contrasts under the design's own column names."""
+
+        def column(name: str) -> str:
+            # Older formulaic marked every level with "T.", and the input's own name stands for the intercept.
+            for spelling in (
+                name,
+                name.replace("[T.", "["),
+                INTERCEPT if name.lower() in (INTERCEPT, source.name.lower()) else name,
+            ):
+                if spelling in columns:
+                    return spelling
+            raise DataError(
+                f"{self.model.where(self.node)}: a contrast uses '{name}', which is not in the design. {suggest(name, columns)}"
+            )
+
+        dummy = tuple(name if is_pattern(name) else column(name) for name in self.node.dummy)
+        terms = replace(self.node, dummy=dummy).all_contrasts(columns)
+        if not terms:
+            raise DataError(
+                f"{self.model.where(self.node)} has no Contrasts or DummyContrasts, so it would give no maps. Add some."
+            )
+        return [
+            replace(
+                term, rows=tuple({column(name): weight for name, weight in row.items()} for row in term.rows)
+            )
+            for term in terms
+        ]
+
+    def _check_rank(self, design: Array, columns: list[str]) -> None:
+        where, full = self.model.where(self.node), rank(design)
+        if full < len(columns):
+            involved = [
+                name for index, name in enumerate(columns) if rank(np.delete(design, index, axis=1)) == full
+            ]
+            raise DataError(
+                f"{where}: the design is rank-deficient, because {listing(involved)} are collinear or empty. Drop one of them."
+            )
+        for name, values in zip(columns, design.T, strict=True):
+            if INTERCEPT in columns and np.unique(values).size > 2 and not values.min() <= 0 <= values.max():
+                logger.warning(
+                    "%s: '%s' is not centred, so the intercept is the effect at %s = 0, not the mean. Consider center(%s).",
+                    where,
+                    *[name] * 3,
+                )
+
+
+def arrangements(design: Array, weights: Array) -> float:
+    """How many distinct permutations or sign flips of the subjects a term has."""
+    if not exchanges_subjects(design, weights):
+        return 2.0 ** min(len(design), 1000)
+    sizes = np.unique(design, axis=0, return_counts=True)[1]
+    logs = [np.log(np.arange(1, size + 1)).sum() for size in (len(design), *sizes)]
+    return float(np.exp(min(logs[0] - sum(logs[1:]), 700)))
+
+
+def term_labels(terms: Sequence[NamedContrast]) -> dict[str, str | None]:
+    """Each term's label in file names. ``C(group)[T.b]`` becomes ``groupB``, and the intercept has none."""
+    short = {
+        term.name: re.sub(r"\b(?:C|center|scale)\(([^,()]*)[^()]*\)", r"\1", term.name).replace("[T.", "[")
+        for term in terms
+    }
+    if len(set(short.values())) < len(short):
+        short = {name: name for name in short}
+    label_of = labels(short.values())
+    return {name: None if name == INTERCEPT else label_of[text] for name, text in short.items()}

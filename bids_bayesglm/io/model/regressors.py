@@ -1,0 +1,203 @@
+"""One run's regressors, from its tables and the run-level node."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError, listing
+from bids_bayesglm.io.confounds import Confounds, current_name
+from bids_bayesglm.io.events import EventTable, conditions_of
+from bids_bayesglm.io.files import blaming
+from bids_bayesglm.io.model.description import INTERCEPT, Model, Node, is_pattern
+from bids_bayesglm.io.model.formula import SafeFormula
+from bids_bayesglm.io.model.transformations import DERIVATIVE_ENDINGS, Namespace
+from bids_bayesglm.io.model.variables import Variable
+from bids_bayesglm.io.timing import Timing
+from bids_bayesglm.settings import DesignSettings, Limits
+from bids_bayesglm.timeseries.design import cosine_drift
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class RunTables:
+    image: Path
+    task: str
+    timing: Timing
+    events: EventTable | None
+    confounds: Confounds
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """A run's columns, its usable volumes, and the names that the model asked for but the run lacks."""
+
+    columns: dict[str, Variable]
+    keep: Array
+    unknown: set[str]
+    available: set[str]
+
+
+def build_regressors(model: Model, run: RunTables) -> Regressors:
+    keep = run.confounds.kept_volumes(model.settings.dummy_scans, model.settings.fd_thresh)
+    node = model.run
+    namespace = Namespace(
+        _conditions(model.settings, run) if node.x is None else _variables(node, run), run.timing
+    )
+    available = set(namespace.variables)
+    with blaming(f"{model.where(node)}, applied to {run.events.table.path if run.events else run.image}"):
+        namespace.apply(node.instructions)
+        columns = dict(namespace.variables) if node.x is None else _columns(node, namespace, run)
+    if node.x is None:
+        _add(
+            columns,
+            {name: run.confounds.raw(name) for name in run.confounds.select(model.settings.confounds)},
+        )
+    for name, column in columns.items():
+        if column.role == "confound":
+            columns[name] = column.with_values(run.confounds.filled(name, column.values, keep))
+    if node.formula is not None:
+        columns = _by_formula(
+            SafeFormula(node.formula, model.where(node), DataError), columns, namespace.unknown, keep.size
+        )
+    _add(columns, dict(_filters(model, run, list(columns))))
+    _add(columns, {"constant": np.ones(keep.size)})
+    for name, column in list(columns.items()):
+        if column.role == "confound" and np.count_nonzero(column.values) == 1:
+            # A regressor for one volume is the same model as censoring it, which costs less.
+            keep = keep & (columns.pop(name).values == 0)
+    return Regressors(columns, keep, namespace.unknown, available | set(namespace.variables))
+
+
+def spelt_as_in(node: Node, name: str) -> str:
+    """A table's column name as the model spells it, where the two differ in case alone."""
+    mentioned = [*(node.x or ()), *(each for step in node.instructions for each in step.inputs)]
+    return (
+        name
+        if name in mentioned
+        else next((each for each in mentioned if each.lower() == name.lower()), name)
+    )
+
+
+def _add(columns: dict[str, Variable], confounds: dict[str, Array]) -> None:
+    for name, values in confounds.items():
+        while name in columns:
+            name += "_"
+        columns[name] = Variable(values, role="confound")
+
+
+def _conditions(settings: DesignSettings, run: RunTables) -> dict[str, Variable]:
+    """The variables that the flags describe: one for each condition, or for each part of one."""
+    assert run.events is not None
+    conditions = conditions_of(run.events, settings.condition_column, run.task)
+    if len(conditions) * settings.split_trials > 10 * Limits.CONDITIONS:
+        raise DataError(
+            f"{run.events.table.path} has {len(conditions)} conditions, too many to model. Choose another --condition-column."
+        )
+    variables = {}
+    for name, events in conditions.items():
+        for part, rows in enumerate(np.array_split(np.arange(events.onsets.size), settings.split_trials), 1):
+            label = f"{name}Part{part}" if settings.split_trials > 1 else name
+            variables[label] = Variable(events.amplitudes[rows], events.onsets[rows], events.durations[rows])
+    if settings.hrf_derivatives and (
+        taken := {name + end for name in variables for end in DERIVATIVE_ENDINGS[1:]} & set(variables)
+    ):
+        raise DataError(
+            f"{run.events.table.path}: {listing(sorted(taken))} is also the name of an HRF derivative. Rename it."
+        )
+    return variables
+
+
+def _variables(node: Node, run: RunTables) -> dict[str, Variable]:
+    """What a model file can name: the confounds, and the events' columns."""
+    mentioned = [*(node.x or ()), *(name for step in node.instructions for name in step.inputs)]
+    names = {name: name for name in run.confounds.names}
+    names |= {
+        name: current_name(name) for name in mentioned if run.confounds.match(name) == [current_name(name)]
+    }
+    variables = {name: Variable(run.confounds.raw(column), role="confound") for name, column in names.items()}
+    if run.events is not None:
+        table, times = run.events.table, {"onsets": run.events.onsets, "durations": run.events.durations}
+        for column in table.columns:
+            name = spelt_as_in(node, column)
+            if column not in (table.find("onset"), table.find("duration")) or name in mentioned:
+                variables[column if name in table.columns else name] = Variable.from_table(
+                    table, column, run.events.rows, **times
+                )
+    return variables
+
+
+def _columns(node: Node, namespace: Namespace, run: RunTables) -> dict[str, Variable]:
+    """The variables in X, as values for each volume."""
+    patterns = [pattern for pattern in node.x or () if pattern != INTERCEPT]
+    namespace.unknown |= {
+        pattern for pattern in patterns if not is_pattern(pattern) and not namespace.match([pattern])
+    }
+    if empty := [pattern for pattern in patterns if is_pattern(pattern) and not namespace.match([pattern])]:
+        logger.warning("%s: in X, %s match no variable.", run.image.name, listing(empty))
+    names = namespace.match(patterns)
+    if any(step.options.get("implied") for step in node.instructions):
+        names += [
+            name + end
+            for name in names
+            for end in DERIVATIVE_ENDINGS[1:]
+            if name + end in namespace.variables
+        ]
+    columns = {}
+    for name in names:
+        variable = namespace.variables[name]
+        if variable.is_text:
+            raise DataError(
+                f"'{name}' in X holds text. Apply Factor to it, and list its levels, as in '{name}.*'."
+            )
+        if variable.onsets is not None:
+            logger.warning(
+                "'%s' is in X but is never convolved, so it enters as a boxcar. Add it to Convolve or Model.HRF.",
+                name,
+            )
+        columns[name] = namespace.sample(variable)
+    return columns
+
+
+def _by_formula(
+    formula: SafeFormula, columns: dict[str, Variable], unknown: set[str], volumes: int
+) -> dict[str, Variable]:
+    """The formula's columns. One that is a plain variable stays as it was."""
+    formula.require({*columns, *unknown}, "X")
+    data = {
+        name: columns[name].values if name in columns else np.zeros(volumes) for name in formula.variables
+    }
+    matrix = formula.matrix(data, volumes)
+    result = {}
+    for name, values, used in zip(matrix.names, matrix.values.T, matrix.variables, strict=True):
+        if name in columns:
+            result[name] = columns[name]
+        elif used and used <= set(columns):
+            roles = {columns[each].role for each in used}
+            result[name] = replace(Variable(values), role="condition" if "condition" in roles else "confound")
+    return result
+
+
+def _filters(model: Model, run: RunTables, names: list[str]) -> Iterator[tuple[str, Array]]:
+    """The cosines that remove slow drift and, if asked, high frequencies."""
+    times, confounds = run.timing.frame_times, run.confounds
+    chosen = [current_name(name) for name in names if current_name(name) in confounds.names]
+    cosines = confounds.match("cosine*")
+    if cosines and any("comp_cor" in name or name in cosines for name in chosen):
+        logger.info(
+            "%s: drift is modelled by fMRIPrep's cosines, which CompCor assumes, and not by a high-pass cutoff.",
+            run.image.name,
+        )
+        yield from ((name, confounds.raw(name)) for name in cosines if name not in chosen)
+    else:
+        drift = cosine_drift(times, model.settings.high_pass)
+        yield from ((f"drift{number:02}", column) for number, column in enumerate(drift.T, 1))
+    if model.low_pass is not None:
+        fast = cosine_drift(times, 1 / run.timing.repetition_time)[
+            :, cosine_drift(times, model.low_pass).shape[1] :
+        ]
+        yield from ((f"lowpass{number:02}", column) for number, column in enumerate(fast.T, 1))

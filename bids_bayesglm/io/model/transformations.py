@@ -1,0 +1,378 @@
+"""The ``pybids-transforms-v1`` instructions.
+
+pybids computes the values. This module keeps the names, passes missing values through, and does
+the instructions that pybids would evaluate as code (Filter, Split) or mistime (Convolve).
+"""
+
+import itertools
+import logging
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import BayesGLMError, DataError, listing
+from bids_bayesglm.io.files import blaming
+from bids_bayesglm.io.model.description import Instruction, expand, is_pattern
+from bids_bayesglm.io.model.variables import Variable, check_aligned, evaluate
+from bids_bayesglm.io.timing import Timing
+from bids_bayesglm.timeseries.hrf import Events, convolve, unit_peak
+
+logger = logging.getLogger(__name__)
+
+NAMING = ("output", "output_prefix", "output_suffix")
+OPTIONS: dict[str, tuple[str, ...]] = {
+    "And": NAMING,
+    "Assign": ("target", "input_attr", "target_attr", *NAMING),
+    "Convolve": ("model", "derivative", "dispersion", *NAMING),
+    "Copy": NAMING,
+    "Delete": (),
+    "Demean": NAMING,
+    "DropNA": NAMING,
+    "Factor": ("constraint", "ref_level", "sep"),
+    "Filter": ("query", "by", *NAMING),
+    "Group": ("output",),
+    "Lag": ("shift", "order", "mode", "constant", "difference", *NAMING),
+    "Not": NAMING,
+    "Or": NAMING,
+    "Orthogonalize": ("other", *NAMING),
+    "Product": NAMING,
+    "Rename": NAMING,
+    "Replace": ("replace", "attribute", *NAMING),
+    "Scale": ("demean", "rescale", "replace_na", *NAMING),
+    "Select": (),
+    "Split": ("by",),
+    "Sum": ("weights", *NAMING),
+    "Threshold": ("threshold", "binarize", "above", "signed", *NAMING),
+    "ToDense": NAMING,
+}
+COMBINING = ("And", "Or", "Product", "Sum")
+TAKES_TEXT = (
+    "Assign",
+    "Copy",
+    "Delete",
+    "DropNA",
+    "Factor",
+    "Filter",
+    "Group",
+    "Rename",
+    "Replace",
+    "Select",
+    "Split",
+)
+DERIVATIVE_ENDINGS = ("", "_derivative", "_dispersion")
+
+
+class Namespace:
+    """The variables of one run or one group. ``unknown`` collects the inputs that named no variable."""
+
+    def __init__(self, variables: Mapping[str, Variable], timing: Timing | None = None) -> None:
+        self.variables, self._timing = dict(variables), timing
+        self.groups: dict[str, list[str]] = {}
+        self.unknown: set[str] = set()
+
+    def match(self, patterns: Sequence[str]) -> list[str]:
+        return expand(
+            [name for pattern in patterns for name in self.groups.get(pattern, [pattern])], self.variables
+        )
+
+    def apply(self, instructions: Sequence[Instruction]) -> None:
+        for instruction in instructions:
+            with blaming(f"{instruction.name} of {listing(instruction.inputs)}"):
+                self._apply(instruction)
+
+    def sample(self, variable: Variable) -> Variable:
+        """An event variable's mean during each volume, with no convolution."""
+        if variable.onsets is None:
+            return variable
+        assert self._timing is not None
+        events, step = self._events(variable), self._timing.repetition_time
+        starts = self._timing.frame_times[:, None] - self._timing.start_time
+        ends = events.onsets + np.where(events.durations > 0, events.durations, min(step, 1.0))
+        overlap = np.clip(np.minimum(starts + step, ends) - np.maximum(starts, events.onsets), 0, None)
+        return Variable(overlap @ events.amplitudes / step, role=variable.role, peak=1.0)
+
+    def _apply(self, step: Instruction) -> None:
+        inputs = self._inputs(step)
+        found = {name: variable for name, variable in inputs.items() if variable is not None}
+        for name, variable in found.items():
+            if variable.is_text and step.name not in TAKES_TEXT:
+                example = next(iter(variable.values[~variable.missing]), "")
+                raise DataError(f"'{name}' holds text, such as '{example}'. Apply Factor to it first.")
+        if step.name in ("Delete", "Select"):
+            self.variables = {
+                k: v for k, v in self.variables.items() if (k in found) == (step.name == "Select")
+            }
+        elif step.name == "Group":
+            self.groups[step.options["output"][0]] = list(found)
+        elif step.name in COMBINING:
+            self._combine(step, inputs, found)
+        else:
+            for index, (name, output) in enumerate(
+                zip(inputs, _output_names(step, list(inputs)), strict=True)
+            ):
+                if name in found:
+                    results = self._transform(step, found[name], _options_for(step, index, len(inputs)))
+                    if step.name in ("Factor", "Rename") and self.variables.get(name) is found[name]:
+                        del self.variables[name]
+                    self.variables.update({output + ending: result for ending, result in results.items()})
+
+    def _inputs(self, step: Instruction) -> dict[str, Variable | None]:
+        inputs: dict[str, Variable | None] = {}
+        for pattern in step.inputs:
+            if names := self.match([pattern]):
+                inputs.update({name: self.variables[name] for name in names})
+            elif step.name in ("And", "Or") and re.search("[<>=]", pattern):
+                inputs[pattern] = evaluate(pattern, self.variables)
+            elif not is_pattern(pattern):
+                inputs[pattern] = None
+                self.unknown.add(pattern)
+        return inputs
+
+    def _others(self, patterns: object, variable: Variable) -> dict[str, Variable]:
+        wanted = [str(each) for each in (patterns if isinstance(patterns, list) else [patterns])]
+        if lacking := [pattern for pattern in wanted if not self.match([pattern])]:
+            raise DataError(f"There is no variable {listing(lacking)}. Available: {listing(self.variables)}.")
+        others = {name: self.variables[name] for name in self.match(wanted)}
+        check_aligned({"the input": variable, **others})
+        return others
+
+    def _combine(
+        self, step: Instruction, inputs: Mapping[str, Variable | None], found: Mapping[str, Variable]
+    ) -> None:
+        """A variable that this run lacks is zero: it empties a product, and adds nothing to a sum."""
+        if not found or (step.name in ("And", "Product") and len(found) < len(inputs)):
+            return
+        check_aligned(found)
+        options = {}
+        if "weights" in step.options:
+            weights = step.options["weights"]
+            if not isinstance(weights, list) or len(weights) != len(inputs):
+                raise DataError(f"Weights must be a list of {len(inputs)} numbers, one for each input.")
+            options["weights"] = [
+                weight for weight, name in zip(weights, inputs, strict=True) if name in found
+            ]
+        variables = list(found.values())
+        values = _pybids(step.name, [v.with_values(np.nan_to_num(v.values)) for v in variables], options)[
+            ""
+        ].values
+        if step.name in ("Product", "Sum"):
+            values = np.where(np.any([variable.missing for variable in variables], axis=0), np.nan, values)
+        role = (
+            "condition" if any(variable.role == "condition" for variable in variables) else variables[0].role
+        )
+        self.variables[_output_names(step, ["combined"])[0]] = replace(
+            variables[0].with_values(values), role=role
+        )
+
+    def _transform(
+        self, step: Instruction, variable: Variable, options: dict[str, Any]
+    ) -> dict[str, Variable]:
+        """The results for one input, by the ending that each adds to the output's name."""
+        if step.name in ("Copy", "Rename"):
+            return {"": variable}
+        if step.name == "ToDense":
+            return {"": self.sample(variable)}
+        if step.name == "Convolve":
+            return self._convolve(variable, options["model"], options["derivatives"])
+        if step.name == "DropNA":
+            return {"": variable.where(~variable.missing)}
+        if step.name == "Filter":
+            return {"": variable.where(evaluate(str(options["query"]), self.variables, variable).values > 0)}
+        if step.name == "Split":
+            return _split(variable, self._others(options["by"], variable))
+        if step.name == "Factor":
+            return _factor(variable, options)
+        if step.name == "Replace":
+            return _replace(variable, options)
+        if step.name == "Assign":
+            return _pybids(
+                "Assign",
+                [variable],
+                options,
+                {"target": list(self._others(options["target"], variable).values())[:1]},
+            )
+        if step.name == "Orthogonalize":
+            return {"": _orthogonalize(variable, list(self._others(options["other"], variable).values()))}
+        if step.name == "Lag" and (variable.onsets is not None or variable.missing.any()):
+            raise DataError("Lag shifts volumes, so it needs a confound or a convolved variable with no n/a.")
+        values = _pybids(step.name, [variable], options)[""].values
+        return {
+            "": variable.with_values(
+                np.where(variable.missing, np.nan, values) if step.name == "Not" else values
+            )
+        }
+
+    def _events(self, variable: Variable) -> Events:
+        assert self._timing is not None
+        onsets, durations = variable.onsets, variable.durations
+        if onsets is None or durations is None:
+            step = self._timing.repetition_time
+            onsets, durations = (
+                self._timing.frame_times - self._timing.start_time,
+                np.full(variable.values.size, step),
+            )
+        return Events(onsets, durations, variable.values)[np.nan_to_num(variable.values) != 0]
+
+    def _convolve(self, variable: Variable, hrf: str, derivatives: int) -> dict[str, Variable]:
+        assert self._timing is not None
+        events, times = self._events(variable), self._timing.frame_times
+        if variable.missing.any():
+            logger.info(
+                "%d events with a value of n/a are left out of a convolved variable.", variable.missing.sum()
+            )
+        peak = unit_peak(events, times, hrf)
+        return {
+            ending: Variable(
+                convolve(events, times, hrf, order), role="derivative" if order else variable.role, peak=peak
+            )
+            for order, ending in enumerate(DERIVATIVE_ENDINGS[: derivatives + 1])
+        }
+
+
+def _output_names(step: Instruction, inputs: list[str]) -> list[str]:
+    names = step.options.get("output", inputs)
+    if len(names) != len(inputs):
+        raise DataError(f"Output has {len(names)} names for {len(inputs)} results. Give one for each.")
+    return [
+        f"{step.options.get('output_prefix', '')}{name}{step.options.get('output_suffix', '')}"
+        for name in names
+    ]
+
+
+def _options_for(step: Instruction, index: int, count: int) -> dict[str, Any]:
+    """One input's options. As in pybids, a list gives a value for each input."""
+    options = {key: value for key, value in step.options.items() if key not in NAMING}
+    for key, value in options.items():
+        if isinstance(value, list) and key not in ("by", "other"):
+            if len(value) != count:
+                raise DataError(
+                    f"'{key}' has {len(value)} values for {count} inputs. Give one value, or one for each."
+                )
+            options[key] = value[index]
+    return options
+
+
+def _levels(variable: Variable) -> list[str]:
+    present = ~variable.missing
+    return list(
+        dict.fromkeys(
+            label for _, label in sorted(zip(variable.values[present], variable.labels[present], strict=True))
+        )
+    )
+
+
+def _split(variable: Variable, by: Mapping[str, Variable]) -> dict[str, Variable]:
+    parts = {}
+    for levels in itertools.product(*map(_levels, by.values())):
+        rows = np.all([each.labels == level for each, level in zip(by.values(), levels, strict=True)], axis=0)
+        parts["".join(f".{name}[{level}]" for name, level in zip(by, levels, strict=True))] = variable.where(
+            rows
+        )
+    return parts
+
+
+def _factor(variable: Variable, options: dict[str, Any]) -> dict[str, Variable]:
+    """An indicator for each level, missing where the variable is."""
+    levels, present = _levels(variable), ~variable.missing
+    if not levels:
+        return {}
+    if options.get("constraint", "none") != "none" or "ref_level" in options:
+        options = {**options, "ref_level": str(options.get("ref_level", levels[0]))}
+    results = {}
+    for ending, indicator in _pybids("Factor", [Variable(variable.labels[present])], options).items():
+        values = np.full(present.size, np.nan)
+        values[present] = indicator.values
+        results[ending] = variable.with_values(values)
+    return results
+
+
+def _replace(variable: Variable, options: dict[str, Any]) -> dict[str, Variable]:
+    """JSON keys are text, so they are matched as numbers wherever the values are numbers."""
+    mapping = options["replace"]
+    if not isinstance(mapping, dict):
+        raise DataError("Replace must be an object of old and new values.")
+    if not variable.is_text or options.get("attribute", "value") != "value":
+        mapping = {pd.to_numeric(key, errors="coerce"): value for key, value in mapping.items()}
+        if any(np.isnan(key) for key in mapping if "n/a" not in options["replace"]):
+            raise DataError("The values are numbers, but Replace looks for text. Correct its keys.")
+    return _pybids("Replace", [variable], {**options, "replace": mapping})
+
+
+def _orthogonalize(variable: Variable, others: Sequence[Variable]) -> Variable:
+    rows = ~np.any([each.missing for each in (variable, *others)], axis=0)
+    values = np.full(rows.size, np.nan)
+    references = {"other": [Variable(other.values[rows]) for other in others]}
+    values[rows] = _pybids("Orthogonalize", [Variable(variable.values[rows])], {}, references)[""].values
+    return variable.with_values(values)
+
+
+def _pybids(
+    name: str,
+    inputs: Sequence[Variable],
+    options: dict[str, Any],
+    references: Mapping[str, Sequence[Variable]] | None = None,
+) -> dict[str, Variable]:
+    """Run one pybids transformation under neutral names, so that no user's name is read as a pattern."""
+    from bids.modeling import transformations
+    from bids.variables import BIDSRunVariableCollection, SparseRunVariable
+    from bids.variables.entities import RunInfo
+
+    def wrap(label: str, variable: Variable) -> Any:
+        rows = np.arange(variable.values.size, dtype=float)
+        onsets, durations = (
+            (rows, rows * 0 + 1) if variable.onsets is None else (variable.onsets, variable.durations)
+        )
+        frame = pd.DataFrame(
+            {
+                "onset": onsets,
+                "duration": durations,
+                "amplitude": pd.Series(variable.values, dtype=variable.values.dtype),
+            },
+            copy=True,
+        )
+        return SparseRunVariable(label, frame, [RunInfo({}, rows.size, 1.0, None, rows.size)], "events")
+
+    groups = {"input": inputs, **(references or {})}
+    labels = {key: [f"{key}{index}" for index in range(len(group))] for key, group in groups.items()}
+    options = {**options, **{key: labels[key] for key in references or {}}}
+    if name != "Factor":
+        options["output"] = ["result"]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            collection = BIDSRunVariableCollection(
+                [wrap(*pair) for key in groups for pair in zip(labels[key], groups[key], strict=True)]
+            )
+            getattr(transformations, f"{name}_" if name in ("And", "Or") else name)(
+                collection, labels["input"], **options
+            )
+    except (BayesGLMError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(f"pybids could not apply it: {error}") from error
+    prefix = "input0" if name == "Factor" else "result"
+    return {
+        label.removeprefix(prefix): _unwrap(result, inputs[0])
+        for label, result in collection.variables.items()
+        if label.startswith(prefix)
+    }
+
+
+def _unwrap(result: Any, like: Variable) -> Variable:
+    raw: Array = np.asarray(result.values, object).ravel()
+    if any(isinstance(value, str) for value in raw):
+        variable = like.with_values(
+            np.array([None if pd.isna(value) else str(value) for value in raw], object)
+        )
+    else:
+        variable = like.with_values(np.where(pd.isna(raw), np.nan, raw).astype(float))
+    if like.onsets is None:
+        return variable
+    onsets, durations = (np.asarray(each, float).ravel() for each in (result.onset, result.duration))
+    return replace(variable, onsets=onsets, durations=np.nan_to_num(durations))

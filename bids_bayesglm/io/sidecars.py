@@ -1,0 +1,126 @@
+"""What the JSON files say about each statistic, method and fitted model."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from bids_bayesglm.io.model.description import NamedContrast
+from bids_bayesglm.models.spde.integration import Mixture
+from bids_bayesglm.models.spde.prior import Hyperparameters
+from bids_bayesglm.models.spde.result import SpdeFit
+from bids_bayesglm.settings import InferenceSettings
+
+UNITS = {"percent": "percent signal change", "none": "the input's units"}
+DESCRIPTIONS = {
+    "effect": "The estimate of the effect; for a Bayesian method, its posterior mean.",
+    "variance": "The variance of the estimate; for a Bayesian method, the posterior variance.",
+    "t": "The effect over its standard error.",
+    "F": "The F statistic of all the contrast's rows together.",
+    "z": "The normal score with the same tail probability as the test statistic.",
+    "p": "The uncorrected p value.",
+    "prob": "The marginal posterior probability that the effect exceeds the threshold.",
+    "excursion": "The joint posterior probability that this location and all more probable ones exceed the threshold.",
+    "excursionset": "1 where the excursion function is at least 1 - Alpha (Bolin and Lindgren 2015).",
+    "pcorrected": "The corrected p value for an effect beyond the threshold.",
+    "active": "1 where the corrected p value is at most Alpha. This is the activation map to report.",
+    "prevalence": "The share of the subjects with data here whose own stat-active map is 1.",
+    "count": "The number of subjects with data here.",
+}
+SCOPES = {
+    "joint": "These subjects only. The model has no variance between subjects, so it says nothing about a population.",
+    "twolevel": "The population from which the subjects were drawn.",
+}
+CORRECTIONS = {
+    "permutation": ("family-wise", "The maximum t statistic under random sign flips or permutations."),
+    "bonferroni": ("family-wise", "Bonferroni."),
+    "fdr": ("false discovery rate", "Benjamini and Hochberg (1995)."),
+    "fdr-by": ("false discovery rate", "Benjamini and Yekutieli (2001)."),
+    "calibrated": (
+        "family-wise",
+        "The larger of two t statistics, with and without smoothing by the fitted SPDE prior, against its maximum "
+        "under random sign flips or permutations. Active regions can spill a few millimetres past a true edge.",
+    ),
+}
+FAMILY = "One contrast at one threshold, over all analysed locations of all structures together."
+EXCURSION_ASSUMPTIONS = (
+    "A posterior statement for one structure. It holds only if the prior and the noise model are right. Real noise is "
+    "correlated in space beyond what they describe, so on real data the set has false locations far more often than Alpha."
+)
+
+
+def statistic_fields(method: str, statistic: str, settings: InferenceSettings, units: str) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "Method": method,
+        "Statistic": statistic,
+        "Description": DESCRIPTIONS[statistic],
+    }
+    if method in SCOPES:
+        fields["Scope"] = SCOPES[method]
+    if statistic in ("effect", "variance"):
+        fields["Units"] = units if statistic == "effect" else f"({units})^2"
+    if statistic == "p":
+        fields["Direction"] = settings.direction
+    if statistic in ("prob", "excursion", "excursionset", "pcorrected", "active", "prevalence"):
+        fields |= {
+            "Thresholds": list(settings.thresholds),
+            "ThresholdUnits": units,
+            "Direction": settings.direction,
+        }
+    if statistic in ("excursion", "excursionset"):
+        fields |= {"Alpha": settings.alpha, "Draws": settings.n_draws, "Assumptions": EXCURSION_ASSUMPTIONS}
+    if statistic in ("pcorrected", "active"):
+        correction = settings.correction if method == "classical" else "calibrated"
+        rate, how = CORRECTIONS[correction]
+        fields |= {
+            "Alpha": settings.alpha,
+            "Correction": correction,
+            "CorrectionDescription": how,
+            "ErrorRate": rate,
+            "Family": FAMILY,
+        }
+        if correction in ("permutation", "calibrated"):
+            fields["Permutations"] = settings.n_permutations
+    return fields
+
+
+def contrast_fields(contrast: NamedContrast) -> dict[str, Any]:
+    return {
+        "Contrast": contrast.name,
+        "Test": contrast.test,
+        "Weights": list(contrast.rows) if contrast.test == "F" else contrast.rows[0],
+    }
+
+
+def contrast_from(fields: dict[str, Any]) -> NamedContrast:
+    rows = fields["Weights"] if fields["Test"] == "F" else [fields["Weights"]]
+    return NamedContrast(fields["Contrast"], tuple(rows), fields["Test"])
+
+
+def hyperparameter_fields(theta: Hyperparameters, names: Sequence[str]) -> dict[str, Any]:
+    columns = {"RangeMM": theta.range_mm, "SD": theta.sd, "Kappa2": theta.kappa2, "Phi": theta.sd**2}
+    own = {name: {key: float(values[k]) for key, values in columns.items()} for k, name in enumerate(names)}
+    return {"Hyperparameters": own, "NoiseScale": theta.noise_scale}
+
+
+def fit_fields(fit: SpdeFit, mixture: Mixture, names: Sequence[str]) -> dict[str, Any]:
+    return {
+        **hyperparameter_fields(fit.theta, names),
+        "NoSignal": [name for name, empty in zip(names, fit.no_signal, strict=True) if empty],
+        "Converged": fit.converged,
+        "Iterations": fit.iterations,
+        "PredictedGain": fit.predicted_gain,
+        **mixture_fields(mixture),
+    }
+
+
+def mixture_fields(mixture: Mixture) -> dict[str, Any]:
+    return {"IntegrationPoints": len(mixture.thetas), "EffectiveSampleSize": mixture.effective_size}
+
+
+def settings_fields(*settings: Any) -> dict[str, Any]:
+    """Settings objects as one flat object, under the names of their flags."""
+    flat: dict[str, Any] = {}
+    for each in settings:
+        for key, value in asdict(each).items():
+            flat |= value if isinstance(value, dict) else {key: value}
+    return {key.replace("_", "-"): value for key, value in flat.items()}

@@ -1,0 +1,213 @@
+"""Finding the surface and the mask that belong to a hemisphere's data."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel import gifti
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError, MissingInputError, listing
+from bids_bayesglm.io.discovery import Run, Source
+from bids_bayesglm.io.files import blaming
+from bids_bayesglm.io.images import GIFTI_NAMES, read_image, reading, structure_of
+from bids_bayesglm.io.names import HEMISPHERES, BidsFile
+from bids_bayesglm.io.templates import template_of, template_surfaces
+from bids_bayesglm.spatial.mesh import Mesh
+from bids_bayesglm.spatial.resampling import resample_surface
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A mesh, the files that it came from, and how."""
+
+    mesh: Mesh
+    paths: list[Path]
+    origin: str
+
+
+@dataclass(frozen=True)
+class Hemisphere:
+    """The data that need a surface. ``only`` says that no other hemisphere is analysed."""
+
+    structure: str
+    size: int
+    data_path: Path
+    only: bool
+
+
+def read_surface(path: Path, default_structure: str | None = None) -> tuple[Mesh, str]:
+    """A GIFTI surface and its hemisphere."""
+    with reading(path, "a GIFTI surface"), blaming(path):
+        image = nib.GiftiImage.from_filename(path)
+        parts = [
+            image.get_arrays_from_intent(f"NIFTI_INTENT_{intent}") for intent in ("POINTSET", "TRIANGLE")
+        ]
+        if not all(parts):
+            raise DataError(f"{path} holds no vertices and triangles. Give a .surf.gii file.")
+        return Mesh(parts[0][0].data, parts[1][0].data), structure_of(path, image, default_structure)
+
+
+def encode_surface(mesh: Mesh, structure: str) -> bytes:
+    meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=GIFTI_NAMES[structure], GeometricType="Anatomical")
+    points = gifti.GiftiDataArray(mesh.vertices.astype(np.float32), "NIFTI_INTENT_POINTSET", meta=meta)
+    return nib.GiftiImage(
+        darrays=[points, gifti.GiftiDataArray(mesh.faces.astype(np.int32), "NIFTI_INTENT_TRIANGLE")]
+    ).to_bytes()
+
+
+def template_mesh(template: str, density: str, structure: str, kind: str) -> Surface:
+    paths = template_surfaces(template, density, structure, kind)
+    meshes = [read_surface(path, structure)[0] for path in paths]
+    return Surface(
+        Mesh(np.mean([mesh.vertices for mesh in meshes], axis=0), meshes[0].faces),
+        paths,
+        f"the {template} template",
+    )
+
+
+def find_surface(data: Hemisphere, run: Run, sources: Sequence[Source], given: Sequence[Path]) -> Surface:
+    """The surface given, else the subject's on the data's mesh, else the subject's resampled, else the template's."""
+    space = run.entities.get("space")
+    anatomy = _anatomy(data, run, sources)
+    template = template_of(space, data.size)
+    surface = _given(data, given) if given else _subjects_own(data, run, anatomy)
+    if surface is None and template is not None:
+        surface = _resampled(data, anatomy, template) or template_mesh(
+            *template, data.structure, "midthickness"
+        )
+    if surface is None:
+        raise MissingInputError(
+            f"No {data.structure} surface with {data.size} vertices was found for {data.data_path}: the subject has no "
+            f"*_midthickness.surf.gii in space '{space}', and no template has that mesh. Give one with --surface."
+        )
+    _check_size(surface.paths[0], surface.mesh.size, data)
+    with blaming(surface.paths[0]):
+        for defect in surface.mesh.defects():
+            logger.warning("%s has %s.", surface.paths[0], defect)
+    return surface
+
+
+def find_mask(data: Hemisphere, run: Run, given: Sequence[Path]) -> tuple[Array, list[Path]]:
+    """The vertices within --mask and within the subject's cortex mask, and the files used."""
+    mask, paths = np.ones(data.size, bool), []
+    cortex = [
+        f
+        for f in _anatomy(data, run, [run.source])
+        if f.suffix == "mask" and f.entities.get("desc") == "cortex"
+    ]
+    for file in [file for file in cortex if _same_space(file, run)][:1]:
+        values = read_image(file.path).on_mesh(data.structure)[:, 0]
+        if values.size == data.size:
+            mask, paths = values > 0, [file.path]
+    images = [read_image(path, data.structure if data.only else None) for path in given]
+    own = [image for image in images if data.structure in image.grid.sizes]
+    if given and not own:
+        raise DataError(
+            f"--mask {listing(given)} does not cover the {data.structure} hemisphere of {data.data_path}. "
+            "Add a second --mask, or leave that hemisphere out with --structures."
+        )
+    for image in own:
+        _check_size(image.path, image.grid.sizes[data.structure], data)
+        mask &= np.nan_to_num(image.on_mesh(data.structure)[:, 0]) != 0
+        paths.append(image.path)
+        if not mask.any():
+            raise DataError(
+                f"{image.path} leaves no vertex of the {data.structure} hemisphere. Leave it out with --structures."
+            )
+    return mask, paths
+
+
+def _check_size(path: Path, size: int, data: Hemisphere) -> None:
+    if size != data.size:
+        raise DataError(
+            f"{path} has {size} vertices, but {data.data_path} has {data.size}. Use a file on the data's own mesh."
+        )
+
+
+def _anatomy(data: Hemisphere, run: Run, sources: Sequence[Source]) -> list[BidsFile]:
+    """The hemisphere's GIFTI files: the run's own pipeline first, and within it the run's own session."""
+    sessions = (run.entities.get("ses"), None)
+    found = []
+    for source in sorted(sources, key=lambda source: source is not run.source):
+        files = [
+            f
+            for f in source.files
+            if f.entities.get("hemi") == HEMISPHERES[data.structure] and f.extension.endswith("gii")
+        ]
+        found += sorted(files, key=lambda file: [file.entities.get("ses") != session for session in sessions])
+    return found
+
+
+def _same_space(file: BidsFile, run: Run) -> bool:
+    # A surface with no space is the subject's native one, which must never meet standard-space data.
+    return file.entities.get("space", "fsnative") == run.entities.get("space", "fsLR")
+
+
+def _load(path: Path, data: Hemisphere) -> Mesh:
+    return read_surface(path, data.structure)[0]
+
+
+def _given(data: Hemisphere, paths: Sequence[Path]) -> Surface:
+    surfaces = [(path, *read_surface(path, data.structure if data.only else None)) for path in paths]
+    own = [
+        Surface(mesh, [path], "--surface")
+        for path, mesh, structure in surfaces
+        if structure == data.structure
+    ]
+    if len(own) != 1:
+        have = "; ".join(
+            f"{path} is a {structure} one with {mesh.size} vertices" for path, mesh, structure in surfaces
+        )
+        raise DataError(
+            f"{data.data_path} needs one {data.structure} surface with {data.size} vertices, but {have}. "
+            "Give --surface one file for each hemisphere."
+        )
+    return own[0]
+
+
+def _subjects_own(data: Hemisphere, run: Run, anatomy: Sequence[BidsFile]) -> Surface | None:
+    for file in anatomy:
+        if file.suffix == "midthickness" and file.extension == "surf.gii" and _same_space(file, run):
+            mesh = _load(file.path, data)
+            # Under the data's own density, another size is an error and not a reason to look further.
+            claims_mesh = "space" in run.entities and file.entities.get("den") == run.entities.get("den")
+            if mesh.size == data.size or claims_mesh:
+                return Surface(mesh, [file.path], "the subject's midthickness")
+    return None
+
+
+def _resampled(data: Hemisphere, anatomy: Sequence[BidsFile], template: tuple[str, str]) -> Surface | None:
+    """The native midthickness, through the sphere that registers it to the template (MSMSulc if there is one)."""
+    surfaces = [file for file in anatomy if file.extension == "surf.gii"]
+    spheres = [
+        file
+        for desc in ("msmsulc", "reg")
+        for file in surfaces
+        if (file.suffix, file.entities.get("desc"), file.entities.get("space", "fsaverage"))
+        == ("sphere", desc, template[0])
+    ]
+    for sphere in spheres:
+        for native in surfaces:
+            if (
+                native.suffix == "midthickness"
+                and "space" not in native.entities
+                and native.path.parent == sphere.path.parent
+            ):
+                midthickness, registered = _load(native.path, data), _load(sphere.path, data)
+                _check_size(
+                    sphere.path,
+                    registered.size,
+                    Hemisphere(data.structure, midthickness.size, native.path, True),
+                )
+                target = template_mesh(*template, data.structure, "sphere")
+                mesh = resample_surface(midthickness, registered, target.mesh)
+                return Surface(
+                    mesh, [native.path, sphere.path, *target.paths], "the subject's midthickness, resampled"
+                )
+    return None

@@ -1,0 +1,219 @@
+"""The one reader of tables: events, confounds and participants."""
+
+import csv
+import io
+import logging
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.errors import DataError, listing, suggest
+from bids_bayesglm.io.files import read_text, write_bytes
+from bids_bayesglm.settings import Limits
+
+logger = logging.getLogger(__name__)
+
+SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+MISSING = {"n/a", "N/A", "NA", "NaN", "nan", "NAN", "#N/A", "<NA>", "NULL", ""}
+TITLE_LINES = 30
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of text, with ``None`` for missing values, and each row's line in the file."""
+
+    path: Path
+    columns: dict[str, list[str | None]]
+    lines: list[int]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, name: str) -> str | None:
+        """The column of this name, ignoring case, spaces and hyphens if no column matches exactly."""
+        if name in self.columns:
+            return name
+        near = [column for column in self.columns if _fold(column) == _fold(name)]
+        return near[0] if len(near) == 1 else None
+
+    def text(self, name: str) -> list[str | None]:
+        column = self.find(name)
+        if column is None:
+            raise DataError(f"{self.path} has no column '{name}'. {suggest(name, self.columns)}")
+        return self.columns[column]
+
+    def is_numeric(self, name: str) -> bool:
+        return all(cell is None or _looks_numeric(cell) for cell in self.text(name))
+
+    def numbers(self, name: str) -> Array:
+        """A column as floats, with NaN for missing values."""
+        values = np.full(len(self), np.nan)
+        for row, cell in enumerate(self.text(name)):
+            if cell is not None:
+                values[row] = self._number(cell.replace("\N{MINUS SIGN}", "-"), name, row)
+        return values
+
+    def where(self, name: str, row: int) -> str:
+        return f"{self.path}, column '{name}', row {row + 1} (line {self.lines[row]})"
+
+    def _number(self, cell: str, name: str, row: int) -> float:
+        if _DECIMAL_COMMA.fullmatch(cell) and self._has_decimal_commas:
+            cell = cell.replace(",", ".")
+        elif _DECIMAL_COMMA.fullmatch(cell):
+            raise DataError(
+                f"{self.where(name, row)}: the comma in '{cell}' could mark decimals or thousands. "
+                "Write every number with a decimal point and no thousands separator."
+            )
+        elif self._has_decimal_commas and _THOUSANDS.fullmatch(cell.replace(".", ",")):
+            raise DataError(
+                f"{self.where(name, row)}: '{cell}' has a point, but other numbers have commas. Use points only."
+            )
+        if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):
+            raise DataError(
+                f"{self.where(name, row)}: '{cell[:60]}' is not a finite number. Write a number, or n/a."
+            )
+        return float(cell)
+
+    @cached_property
+    def _has_decimal_commas(self) -> bool:
+        """Whether some column proves it: commas that cannot mark thousands, and no points."""
+        for name, cells in self.columns.items():
+            commas = [cell for cell in cells if cell and "," in cell]
+            proves = any(not _THOUSANDS.fullmatch(cell) for cell in commas)
+            if proves and self.is_numeric(name) and not self._has_decimal_points:
+                logger.warning("%s has decimal commas; BIDS asks for points.", self.path)
+                return True
+        return False
+
+    @cached_property
+    def _has_decimal_points(self) -> bool:
+        cells = (cell for column in self.columns.values() for cell in column if cell and "." in cell)
+        return any(
+            _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in cells
+        )
+
+
+def read_table(path: Path, key: str | None = None) -> Table:
+    """Read a table. ``key`` names a column that it must have, which also marks the header line."""
+    text = read_text(path, Limits.TABLE_BYTES)
+    separator, start = _find_header(path, text, key)
+    if separator != "\t":
+        logger.warning("%s is separated by %s; BIDS asks for tabs.", path, SEPARATORS[separator])
+    (_, header), *rows = _split(path, text.split("\n")[start:], separator, start)
+    while header and not header[-1]:
+        header.pop()
+    if len(header) > Limits.TABLE_COLUMNS or len(rows) > Limits.TABLE_ROWS:
+        raise DataError(
+            f"{path} has {len(rows):,} rows and {len(header):,} columns; the limits are "
+            f"{Limits.TABLE_ROWS:,} and {Limits.TABLE_COLUMNS:,}. Remove what the analysis does not use."
+        )
+    if twice := [name for name, count in Counter(header).items() if name and count > 1]:
+        raise DataError(f"{path} has several columns named {listing(twice)}. Rename or remove one.")
+    for line, cells in rows:
+        if len(cells) < len(header) or any(cells[len(header) :]):
+            raise DataError(
+                f"{path}, line {line}: {len(cells)} values under {len(header)} column names. Give every row "
+                f"one value for each column, separated by {SEPARATORS[separator]}, with n/a where there is none."
+            )
+    columns = {name: [cells[index] for _, cells in rows] for index, name in enumerate(header) if name}
+    if odd := {cell for cells in columns.values() for cell in cells} & (MISSING - {"n/a"}):
+        logger.warning("%s marks missing values with %s; they were read as n/a.", path, listing(sorted(odd)))
+    cleaned = {name: [None if cell in MISSING else cell for cell in cells] for name, cells in columns.items()}
+    return Table(path, cleaned, [line for line, _ in rows])
+
+
+def write_table(path: Path, names: Sequence[str], rows: Sequence[Sequence[object]] | Array) -> None:
+    """Write tab-separated values. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, str):
+            return f"'{value}" if value.startswith(("=", "+", "-", "@")) else value
+        return "n/a" if value != value else f"{value:.10g}"
+
+    stream = io.StringIO()
+    csv.writer(stream, delimiter="\t", lineterminator="\n").writerows(
+        [map(cell, row) for row in (names, *rows)]
+    )
+    write_bytes(path, stream.getvalue().encode())
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.casefold())
+
+
+def _looks_numeric(cell: str) -> bool:
+    cell = cell.replace("\N{MINUS SIGN}", "-")
+    return bool(_NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell))
+
+
+def _find_header(path: Path, text: str, key: str | None) -> tuple[str, int]:
+    """The separator, and the index of the header's line."""
+    lines = text.split("\n", TITLE_LINES)[:TITLE_LINES]
+    candidates = []
+    for preference, separator in enumerate(SEPARATORS):
+        rows = [(index, _cells(line, separator)) for index, line in enumerate(lines)]
+        rows = [(index, cells) for index, cells in rows if any(cells)]
+        if key is None:
+            # Without a key the table is numeric, and its header is the line above the first numbers.
+            numeric = (
+                i
+                for i, (_, cells) in enumerate(rows)
+                if all(c in MISSING or _looks_numeric(c) for c in cells)
+            )
+            below = next(numeric, min(len(rows), 1))
+            headers = [below - 1] if below else []
+        else:
+            headers = [i for i, (_, cells) in enumerate(rows) if _fold(key) in map(_fold, cells)]
+        for i in headers:
+            width = len(rows[i][1])
+            fits = all(len(cells) == width for _, cells in rows[i + 1 : i + 2])
+            several = sum(map(bool, rows[i][1])) > 1
+            candidates.append((several, separator == "\t", fits, -preference, -i, separator, rows[i][0]))
+    if not candidates:
+        wanted = f"with the column '{key}'" if key else "of column names"
+        raise DataError(
+            f"{path} has no header line {wanted}. Start it with its column names, separated by tabs."
+        )
+    return max(candidates)[-2:]
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    try:
+        return [cell.strip() for cell in next(_reader([line], separator), [])]
+    except csv.Error:
+        return []
+
+
+def _reader(lines: Sequence[str], separator: str) -> "csv._reader":
+    if separator == " ":
+        lines = [line.strip() for line in lines]
+    return csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
+
+
+def _split(path: Path, lines: Sequence[str], separator: str, offset: int) -> list[Row]:
+    """The rows that are not blank. An open quote is refused, since it would swallow the rows below."""
+    reader, rows = _reader(lines, separator), []
+    try:
+        for cells in reader:
+            if any(separator in cell and "\n" in cell for cell in cells) or (
+                reader.line_num == len(lines) and "\n" in "".join(cells)
+            ):
+                raise csv.Error("a quotation mark is never closed")
+            if any(cell.strip() for cell in cells):
+                rows.append((offset + reader.line_num, [cell.strip() for cell in cells]))
+    except csv.Error as error:
+        line = rows[-1][0] + 1 if rows else offset + 1
+        raise DataError(f"{path}, from line {line}: {error}. Correct the quoting there.") from error
+    return rows

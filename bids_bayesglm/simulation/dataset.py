@@ -1,0 +1,187 @@
+"""Writing a simulated BIDS dataset, with fMRIPrep-style derivatives and the true maps."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from nibabel import cifti2
+
+from bids_bayesglm.arrays import Array, random_stream
+from bids_bayesglm.errors import OutputError, UsageError
+from bids_bayesglm.io.confounds import MOTION
+from bids_bayesglm.io.derivatives import GENERATED_BY
+from bids_bayesglm.io.files import write_bytes, write_json
+from bids_bayesglm.io.images import CIFTI_NAMES, Grid, encode_gifti
+from bids_bayesglm.io.names import HEMISPHERES, Entities, stem
+from bids_bayesglm.io.surfaces import encode_surface, read_surface, template_mesh
+from bids_bayesglm.io.tables import write_table
+from bids_bayesglm.io.templates import template_of
+from bids_bayesglm.progress import track
+from bids_bayesglm.settings import SimulationSettings
+from bids_bayesglm.simulation.population import Hemisphere, Schedule
+from bids_bayesglm.spatial.mesh import Mesh
+
+TASK = "sim"
+
+
+def simulate_dataset(
+    root: Path, settings: SimulationSettings, meshes: Mapping[str, Mesh] | None = None
+) -> None:
+    """Write the dataset into a new or empty folder. ``meshes`` replaces the settings' surfaces."""
+    if root.exists() and (not root.is_dir() or any(root.iterdir())):
+        raise OutputError(f"{root} exists and is not an empty folder. Give a new one.")
+    space, meshes = _space(settings, meshes)
+    writer = _Writer(
+        root,
+        settings,
+        space,
+        {name: Hemisphere.create(mesh, name, settings) for name, mesh in meshes.items()},
+    )
+    subjects = [f"{number:02}" for number in range(1, settings.subjects + 1)]
+    writer.top_level(subjects)
+    for subject in track(subjects, "simulating subjects"):
+        writer.subject(subject)
+
+
+def _space(
+    settings: SimulationSettings, meshes: Mapping[str, Mesh] | None
+) -> tuple[Entities, Mapping[str, Mesh]]:
+    if meshes is None and not settings.surfaces:
+        return {"space": "fsaverage5"}, {
+            name: template_mesh("fsaverage", "10k", name, "midthickness").mesh for name in settings.structures
+        }
+    if meshes is None:
+        meshes = {
+            structure: mesh for mesh, structure in (read_surface(path, "left") for path in settings.surfaces)
+        }
+        if len(meshes) < len(settings.surfaces):
+            raise UsageError(
+                "--surface has two files for one hemisphere. Put hemi-L and hemi-R in their names."
+            )
+    template = template_of("fsLR", next(iter(meshes.values())).size)
+    return {"space": "fsLR", "den": template[1]} if template else {"space": "custom"}, meshes
+
+
+@dataclass(frozen=True, eq=False)
+class _Writer:
+    root: Path
+    settings: SimulationSettings
+    space: Entities
+    hemispheres: dict[str, Hemisphere]
+
+    def top_level(self, subjects: list[str]) -> None:
+        common = {
+            "BIDSVersion": "1.10.0",
+            "GeneratedBy": [{**GENERATED_BY[0], "Name": "bids-bayesglm-simulate"}],
+        }
+        write_json(
+            self.root / "dataset_description.json",
+            {"Name": "Simulated task fMRI", "DatasetType": "raw", **common},
+        )
+        for name, more in (("fmriprep", {}), ("truth", {"Simulation": asdict(self.settings)})):
+            description = {"Name": f"Simulated {name}", "DatasetType": "derivative", **common, **more}
+            write_json(self.root / "derivatives" / name / "dataset_description.json", description)
+        write_json(
+            self.root / f"task-{TASK}_bold.json",
+            {"TaskName": TASK, "RepetitionTime": self.settings.repetition_time},
+        )
+        write_bytes(
+            self.root / "README",
+            b"Simulated data. The raw images are placeholders; the true maps are in derivatives/truth.\n",
+        )
+        ages = random_stream(self.settings.seed, "ages").integers(20, 70, len(subjects))
+        rows = [
+            (f"sub-{s}", ages[i], "FM"[i // 2 % 2], ("control", "patient")[i % 2])
+            for i, s in enumerate(subjects)
+        ]
+        write_table(self.root / "participants.tsv", ["participant_id", "age", "sex", "group"], rows)
+        self._truth({}, {name: each.population() for name, each in self.hemispheres.items()})
+
+    def subject(self, subject: str) -> None:
+        for name, hemisphere in self.hemispheres.items():
+            entities = {"sub": subject, "hemi": HEMISPHERES[name], **self.space}
+            write_bytes(
+                self._path("fmriprep", entities, "midthickness.surf.gii", "anat"),
+                encode_surface(hemisphere.mesh, name),
+            )
+        own = {name: each.subject(subject) for name, each in self.hemispheres.items()}
+        self._truth({"sub": subject}, own)
+        sessions = (
+            [{"ses": f"{n:02}"} for n in range(1, self.settings.sessions + 1)]
+            if self.settings.sessions > 1
+            else [{}]
+        )
+        for session in sessions:
+            for run in range(1, self.settings.runs + 1):
+                self._run({"sub": subject, **session, "task": TASK, "run": str(run)}, own)
+
+    def _run(self, entities: Entities, subject_maps: Mapping[str, Array]) -> None:
+        schedule = Schedule.create(self.settings, stem(entities))
+        pairs = zip(self.settings.conditions, schedule.events, strict=True)
+        rows = sorted(
+            (onset, length, name)
+            for name, each in pairs
+            for onset, length in zip(each.onsets, each.durations, strict=True)
+        )
+        write_table(self._path(None, entities, "events.tsv"), ["onset", "duration", "trial_type"], rows)
+        placeholder = nib.Nifti1Image(np.zeros((2, 2, 2, self.settings.volumes), np.uint8), np.eye(4))
+        placeholder.header.set_zooms((1, 1, 1, self.settings.repetition_time))
+        placeholder.header.set_xyzt_units("mm", "sec")
+        write_bytes(self._path(None, entities, "bold.nii"), placeholder.to_bytes())
+        steps = np.abs(np.diff(schedule.motion, axis=0, prepend=np.nan)) @ [1, 1, 1, 50, 50, 50]
+        confounds = self._path("fmriprep", entities, "desc-confounds_timeseries.tsv")
+        write_table(confounds, [*MOTION, "framewise_displacement"], np.column_stack([schedule.motion, steps]))
+        maps = {name: each.run(subject_maps[name], stem(entities)) for name, each in self.hemispheres.items()}
+        self._truth(entities, maps)
+        self._images(
+            entities | self.space,
+            {
+                name: each.series(maps[name], schedule, stem(entities))
+                for name, each in self.hemispheres.items()
+            },
+        )
+
+    def _images(self, entities: Entities, series: Mapping[str, Array]) -> None:
+        step = self.settings.repetition_time
+        for own, grid in self._grids():
+            path = self._path("fmriprep", entities | own, "bold.json")
+            write_json(path, {"TaskName": TASK, "RepetitionTime": step, "SliceTimingCorrected": False})
+            data = np.concatenate([series[name] for name in grid.sizes]).T.astype(np.float32)
+            if grid.axis is None:
+                frames = [{"TimeStep": f"{1000 * step:g}"}] * len(data)
+                write_bytes(
+                    path.with_suffix(".func.gii"),
+                    encode_gifti(data, *grid.sizes, "NIFTI_INTENT_TIME_SERIES", frames),
+                )
+            else:
+                image = nib.Cifti2Image(data, (cifti2.SeriesAxis(0, step, len(data)), grid.axis))
+                image.nifti_header.set_intent("ConnDenseSeries", name="ConnDenseSeries")
+                write_bytes(path.with_suffix(".dtseries.nii"), image.to_bytes())
+
+    def _truth(self, entities: Entities, maps: Mapping[str, Array]) -> None:
+        for own, grid in self._grids():
+            path = self._path(
+                "truth",
+                {**entities, "task": TASK, **own, **self.space},
+                f"desc-truth_statmap.{grid.extension}",
+            )
+            write_bytes(
+                path, grid.encode({name: maps[name] for name in grid.sizes}, self.settings.conditions)
+            )
+
+    def _grids(self) -> list[tuple[Entities, Grid]]:
+        sizes = {name: each.mesh.size for name, each in sorted(self.hemispheres.items())}
+        if self.settings.format == "gifti":
+            return [({"hemi": HEMISPHERES[name]}, Grid({name: size})) for name, size in sizes.items()]
+        first, *rest = (
+            cifti2.BrainModelAxis.from_surface(np.arange(size), size, CIFTI_NAMES[name])
+            for name, size in sizes.items()
+        )
+        return [({}, Grid(sizes, sum(rest, first)))]
+
+    def _path(self, pipeline: str | None, entities: Entities, ending: str, datatype: str = "func") -> Path:
+        folders = [f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities]
+        base = self.root / "derivatives" / pipeline if pipeline else self.root
+        return base.joinpath(*folders, *[datatype] * bool(folders), f"{stem(entities)}_{ending}")

@@ -1,0 +1,260 @@
+"""One invocation of the app, from its options to its failures."""
+
+import contextlib
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+from nipype.utils.profiler import get_system_total_memory_gb
+
+from bids_bayesglm._version import __version__
+from bids_bayesglm.errors import (
+    BayesGLMError,
+    DataError,
+    MissingInputError,
+    NoMatchError,
+    UsageError,
+    listing,
+    suggest,
+)
+from bids_bayesglm.io import cohorts, derivatives
+from bids_bayesglm.io.discovery import FMRIPREP_COMMAND, Selection
+from bids_bayesglm.io.files import read_text
+from bids_bayesglm.io.index import Dataset, open_derivatives, open_raw, read_filter_file
+from bids_bayesglm.io.model.description import Model
+from bids_bayesglm.io.model.expressions import parse_contrast
+from bids_bayesglm.io.model.formula import SafeFormula
+from bids_bayesglm.io.model.grouplevel import Participants, plan_analyses
+from bids_bayesglm.io.model.statsmodel import read_model
+from bids_bayesglm.linalg.cholesky import backend
+from bids_bayesglm.progress import track
+from bids_bayesglm.settings import Limits, Options
+from bids_bayesglm.workflows import logs
+from bids_bayesglm.workflows.engine import Failure, Resources, check_memory, check_plugin, run_jobs
+from bids_bayesglm.workflows.group import cohort_jobs
+from bids_bayesglm.workflows.jobs import Job
+from bids_bayesglm.workflows.participant import unit_jobs
+from bids_bayesglm.workflows.planning import Request, Unit, plan_subject
+
+logger = logging.getLogger(__name__)
+
+
+def run(options: Options) -> list[Failure]:
+    """Plan, and unless it is a dry run, carry the plan out. Errors that concern every subject are raised."""
+    resources, model = _resources(options), _model(options)
+    raw = open_raw(options.bids_dir, options.database_dir, validate=options.validate)
+    derivatives.check_output_dir(options.output_dir, [options.bids_dir, *options.derivatives])
+    with contextlib.nullcontext() if options.dry_run else logs.to_file(options.output_dir, options.level):
+        logger.info("bids-bayesglm %s, %s level.", __version__, options.level)
+        logger.debug("%s", options)
+        if backend() == "superlu":
+            logger.warning(
+                "CHOLMOD is not in use, so SciPy's SuperLU factorises, which is slower. Install the extra 'cholmod' if you can."
+            )
+        plan = plan_group if options.level == "group" else plan_participants
+        jobs, failures, links = plan(options, raw, model, resources.memory_gb)
+        if jobs and options.dry_run:
+            largest = max(jobs, key=lambda job: job.memory_gb)
+            print(
+                f"{len(jobs)} steps. Memory estimate: {largest.memory_gb * 1024:.0f} MB for the largest ({largest.stage}, {largest.label})."
+            )
+        elif jobs:
+            derivatives.write_dataset_files(options.output_dir, links)
+            failures += run_jobs(jobs, resources)
+        for failure in failures:
+            logger.debug("Failed: %s", failure.message)
+        if not failures and not options.dry_run:
+            logger.info("Finished. The results are in %s.", options.output_dir)
+        return failures
+
+
+def make_request(options: Options, raw: Dataset, model: Model) -> Request:
+    found = open_derivatives(raw, options.derivatives, options.database_dir)
+    return Request(
+        raw, found, _selection(options, model), model, options.analysis, options.surfaces, options.masks
+    )
+
+
+def plan_participants(
+    options: Options, raw: Dataset, model: Model, memory_gb: float
+) -> tuple[list[Job], list[Failure], dict[str, Path]]:
+    request = make_request(options, raw, model)
+    links = derivatives.dataset_links(raw.root, (each.root for each in request.derivatives))
+    jobs, failures, unmatched = [], [], []
+    for subject in track(_subjects(options, request), "checking subjects"):
+        try:
+            units = plan_subject(subject, request)
+            own = [
+                job
+                for unit in units
+                for job in unit_jobs(unit, model, options.analysis, options.output_dir, links)
+            ]
+            check_memory(own, memory_gb)
+        except BayesGLMError as error:
+            if isinstance(error, NoMatchError) and not options.participants:
+                logger.info("%s", error)
+                unmatched.append(error)
+            else:
+                logger.warning("sub-%s cannot be analysed; the reason follows at the end.", subject)
+                failures.append(Failure.of(f"sub-{subject}", error))
+            continue
+        jobs += own
+        for unit in units if options.dry_run else ():
+            print(_describe(unit, own))
+    if not jobs and not failures:
+        raise unmatched[0]
+    return jobs, failures, links
+
+
+def plan_group(
+    options: Options, raw: Dataset, model: Model, memory_gb: float
+) -> tuple[list[Job], list[Failure], dict[str, Path]]:
+    found = cohorts.find_cohorts(
+        options.output_dir, _selection(options, model), need_spde=options.group_methods != ("classical",)
+    )
+    subjects = {member.subject for cohort in found for member in cohort.members}
+    if lacking := [label for label in options.participants if label not in subjects]:
+        raise NoMatchError(
+            f"{options.output_dir} has no results for {listing(f'sub-{label}' for label in lacking)}. Run the participant level for them."
+        )
+    if not options.participants and (
+        absent := [f"sub-{label}" for label in raw.subjects() if label not in subjects]
+    ):
+        logger.warning(
+            "%s have no participant results that pass the filters, and are left out.", listing(absent)
+        )
+    sums = [
+        cohorts.paired(found, name, weights)
+        for name, _, weights in map(parse_contrast, options.session_contrasts)
+    ]
+    participants, jobs, failures, planned = Participants(raw.root / "participants.tsv"), [], [], set()
+    for cohort in [*found, *(cohort for each in sums for cohort in each)]:
+        try:
+            if analyses := plan_analyses(model, cohort, participants, options.group_methods):
+                noise = replace(
+                    options.analysis.noise,
+                    noise_model=cohort.members[0].parts[0].example.metadata["Settings"]["noise-model"],
+                )
+                own = cohort_jobs(
+                    cohort, analyses, replace(options.analysis, noise=noise), options.output_dir
+                )
+                check_memory(own, memory_gb)
+                jobs += own
+        except BayesGLMError as error:
+            failures.append(Failure.of(cohort.label, error))
+            continue
+        planned |= {analysis.contrast.name for analysis in analyses}
+        for analysis in analyses if options.dry_run else ():
+            print(
+                f"{' '.join([cohort.label, *analysis.folder])}: '{analysis.contrast.name}' in {len(analysis.members)} subjects; "
+                f"terms {listing(term.name for term in analysis.terms)}; methods {listing(analysis.methods)}"
+            )
+    unmet = [
+        each
+        for each in model.run.contrasts
+        if each.name not in planned and model.path is None and not model.settings.drop_missing
+    ]
+    if not failures and (unmet or not jobs):
+        conditions = {
+            name
+            for cohort in found
+            for member in cohort.members
+            for name in member.parts[0].example.conditions
+        }
+        name = next((name for each in unmet for name in each.regressors if name not in conditions), "")
+        raise DataError(
+            f"No subject's saved model has the conditions of {listing(each.name for each in unmet) if unmet else 'any contrast'}. {suggest(name, conditions)}"
+        )
+    return jobs, failures, {"raw": raw.root}
+
+
+def _model(options: Options) -> Model:
+    if options.model is not None:
+        return read_model(options.model, options.design)
+    if options.group_formula is not None:
+        SafeFormula(options.group_formula, "--group-formula")
+    return Model.from_flags(options.design, options.group_formula)
+
+
+def _selection(options: Options, model: Model) -> Selection:
+    flags: dict[str, Sequence[str]] = {
+        "sub": options.participants,
+        "ses": options.sessions,
+        "task": options.tasks,
+    }
+    filters = [{key: list(values) for key, values in flags.items() if values}, model.filters]
+    filters += [read_filter_file(options.filter_file)] if options.filter_file else []
+    return Selection(tuple(filters), options.space, options.structures)  # type: ignore[arg-type]
+
+
+def _subjects(options: Options, request: Request) -> list[str]:
+    datasets = [request.raw, *request.derivatives]
+    if options.participants:
+        for label in options.participants:
+            if not any((dataset.root / f"sub-{label}").is_dir() for dataset in datasets):
+                known = {subject for dataset in datasets for subject in dataset.subjects()}
+                raise NoMatchError(f"{options.bids_dir} has no subject '{label}'. {suggest(label, known)}")
+        return list(options.participants)
+    subjects = sorted({subject for dataset in datasets for subject in dataset.subjects()})
+    if not subjects:
+        raise MissingInputError(
+            f"{options.bids_dir} has no sub-* folders. Give a BIDS dataset, preprocessed with: {FMRIPREP_COMMAND}"
+        )
+    return subjects
+
+
+def _resources(options: Options) -> Resources:
+    plugin, arguments = options.plugin, {}
+    if options.plugin_file is not None:
+        plugin, arguments = _read_plugin_file(options.plugin_file, plugin)
+    check_plugin(plugin)
+    # On a cluster, the jobs run on other machines than this one.
+    own_gb = 0.9 * get_system_total_memory_gb() if plugin in ("MultiProc", "Linear") else float("inf")
+    memory_gb = options.mem_mb / 1024 if options.mem_mb else own_gb
+    if options.omp_nthreads > options.nprocs:
+        raise UsageError(
+            f"--omp-nthreads {options.omp_nthreads} exceeds --nprocs {options.nprocs}. Lower it."
+        )
+    work_dir = options.work_dir or options.output_dir / ".work"
+    return Resources(
+        work_dir,
+        options.work_dir is not None,
+        options.nprocs,
+        options.omp_nthreads,
+        memory_gb,
+        plugin,
+        arguments,
+    )
+
+
+def _read_plugin_file(path: Path, default: str) -> tuple[str, dict[str, Any]]:
+    try:
+        content = yaml.safe_load(read_text(path, Limits.JSON_BYTES))
+        return str(content.get("plugin", default)), dict(content.get("plugin_args") or {})
+    except (yaml.YAMLError, AttributeError, TypeError, RecursionError) as error:
+        raise DataError(
+            f"{path} is not a plugin file. Write YAML with the keys 'plugin' and 'plugin_args'."
+        ) from error
+
+
+def _describe(unit: Unit, jobs: Sequence[Job]) -> str:
+    lines = [
+        f"{unit.label}: conditions {listing(unit.designs.scales, 100)}",
+        f"  contrasts: {listing((c.name for c in unit.designs.contrasts), 100)}",
+    ]
+    for index, (run, design) in enumerate(zip(unit.runs, unit.designs.designs, strict=True)):
+        lines.append(
+            f"  {unit.structures[0].images[index]}: {design.keep.size} volumes ({(~design.keep).sum()} censored), TR {run.repetition_time:g} s, "
+            f"{design.nuisance.shape[1]} nuisance regressors, {design.dof} degrees of freedom"
+        )
+    for structure in unit.structures:
+        memory = max(
+            (job.memory_gb for job in jobs if job.label == f"{unit.label} {structure.name}"), default=0
+        )
+        lines.append(
+            f"  {structure.name}: {structure.mask.sum()} vertices on {structure.surface.origin}; up to {memory * 1024:.0f} MB"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,207 @@
+"""Running jobs as a nipype workflow."""
+
+import contextlib
+import gc
+import json
+import logging
+import multiprocessing
+import os
+import re
+import shutil
+import sys
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import joblib
+from nipype import Node, Workflow
+from nipype.pipeline import plugins
+
+from bids_bayesglm.errors import BayesGLMError, UsageError, suggest
+from bids_bayesglm.io.files import atomic
+from bids_bayesglm.workflows.jobs import FAILURE, OUT_OF_MEMORY, Job, RunJob
+
+logger = logging.getLogger(__name__)
+
+WORKFLOW = "bids_bayesglm"
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How and where jobs run. Without ``keep_work``, the work of whatever succeeds is deleted."""
+
+    work_dir: Path
+    keep_work: bool
+    nprocs: int
+    omp_nthreads: int
+    memory_gb: float
+    plugin: str = "MultiProc"
+    plugin_args: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Failure:
+    owner: str
+    message: str
+    exit_status: int
+
+    @classmethod
+    def of(cls, owner: str, error: BayesGLMError) -> "Failure":
+        return cls(owner, str(error), error.exit_status)
+
+
+class WatchedMultiProc(plugins.MultiProcPlugin):
+    """MultiProc that reports a killed worker, where nipype's own waits for ever (nipype#2548)."""
+
+    pool: ProcessPoolExecutor
+
+    def __init__(self, plugin_args: dict[str, Any]) -> None:
+        super().__init__(plugin_args)
+        self._new_pool()
+
+    def _new_pool(self) -> None:
+        self.pool.shutdown(wait=False)
+        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.pool = ProcessPoolExecutor(self.processors, context, _exit_with_parent)
+
+    def _async_callback(self, args: Future[Any]) -> None:
+        if not args.cancelled() and args.exception() is None:
+            super()._async_callback(args)
+
+    def _get_result(self, taskid: int) -> Any:
+        future = self._task_obj[taskid]
+        if future.done() and future.exception() is not None:
+            return {"result": None, "traceback": [repr(future.exception())], "taskid": taskid}
+        return super()._get_result(taskid)
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> Any:
+        try:
+            return super()._submit_job(node, updatehash)
+        except BrokenProcessPool:
+            self._new_pool()
+            return super()._submit_job(node, updatehash)
+
+    def _report_crash(self, node: Any, result: Any = None) -> str:
+        logger.debug("%s", "".join((result or {}).get("traceback") or []))
+        return ""
+
+
+def _exit_with_parent() -> None:
+    """Stop this worker when the main process dies, so that it cannot write beside a rerun."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def check_plugin(name: str) -> None:
+    known = [each.removesuffix("Plugin") for each in dir(plugins) if each.endswith("Plugin")]
+    if name not in known:
+        raise UsageError(f"nipype has no plugin '{name}'. {suggest(name, known)}")
+
+
+def check_memory(jobs: Sequence[Job], available_gb: float) -> None:
+    """Refuse jobs that would not fit, before any of them starts."""
+    largest = max(jobs, key=lambda job: job.memory_gb)
+    if largest.memory_gb > available_gb:
+        raise UsageError(
+            f"The {largest.stage} step of {largest.label} needs about {largest.memory_gb * 1024:.0f} MB, but only "
+            f"{available_gb * 1024:.0f} MB are allowed. Raise --mem-mb, or make the job smaller with --resample, "
+            "--conditions or --n-draws."
+        )
+
+
+def build_workflow(jobs: Sequence[Job], resources: Resources) -> tuple[Any, dict[str, Job]]:
+    """The workflow, and the job behind each node's name. Each job must follow those that it needs."""
+    workflow = Workflow(WORKFLOW, base_dir=str(resources.work_dir))
+    workflow.config["execution"] = {
+        "poll_sleep_duration": 0.05 if resources.plugin == "MultiProc" else 2,
+        "crashdump_dir": str(resources.work_dir / "crashes"),
+        "crashfile_format": "txt",
+        "create_report": "false",
+        "remove_unnecessary_outputs": "false",
+        "check_version": "false",
+    }
+    nodes: dict[Job, Any] = {}
+    for job in jobs:
+        name = re.sub("[^A-Za-z0-9-]+", "_", f"{job.label[:80]}_{job.stage}_{job.key}")
+        call_file = resources.work_dir / WORKFLOW / f"{name}.call"
+        if not call_file.exists():
+            with atomic(call_file) as stream:
+                joblib.dump(job.call, stream)
+        interface = RunJob(len(job.upstream), call_file=str(call_file), threads=resources.omp_nthreads)
+        nodes[job] = Node(
+            interface,
+            name,
+            mem_gb=job.memory_gb,
+            n_procs=resources.omp_nthreads,
+            overwrite=job.writes or None,
+        )
+    workflow.add_nodes(list(nodes.values()))
+    edges = [
+        (nodes[need], nodes[job], [("result_file", f"upstream{i}")])
+        for job in jobs
+        for i, need in enumerate(job.upstream)
+    ]
+    workflow.connect(edges)
+    return workflow, {node.name: job for job, node in nodes.items()}
+
+
+def run_jobs(jobs: Sequence[Job], resources: Resources) -> list[Failure]:
+    """Run every job whose needs succeed, and return the failures."""
+    # nipype would print every node and every traceback.
+    logging.getLogger("nipype").handlers.clear()
+    logging.getLogger("nipype").addHandler(logging.NullHandler())
+    workflow, by_name = build_workflow(jobs, resources)
+    folder, failures, finished = resources.work_dir / WORKFLOW, [], set()
+
+    def record(node: Any, status: str) -> None:
+        if status == "exception":
+            failures.append(_failure(by_name[node.name], folder / node.name / FAILURE))
+        elif status == "end":
+            finished.add(node.name)
+
+    arguments = {"status_callback": record, **resources.plugin_args}
+    # MultiProc collects garbage at every poll, which is slow unless the loaded modules are exempt.
+    gc.freeze()
+    try:
+        if resources.plugin == "MultiProc":
+            workflow.run(
+                WatchedMultiProc({"n_procs": resources.nprocs, "memory_gb": resources.memory_gb, **arguments})
+            )
+        else:
+            workflow.run(resources.plugin, arguments)
+    except Exception as error:
+        if not failures:
+            raise BayesGLMError(
+                f"nipype's {resources.plugin} plugin failed: {str(error).strip()[-300:]}"
+            ) from error
+    finally:
+        gc.unfreeze()
+    failed = {failure.owner for failure in failures}
+    if not resources.keep_work:
+        _remove_work(folder, [name for name, job in by_name.items() if job.owner not in failed])
+    return failures
+
+
+def _failure(job: Job, record: Path) -> Failure:
+    if not record.exists():
+        return Failure(job.owner, f"{job.label}, {job.stage}: {OUT_OF_MEMORY}", 1)
+    content = json.loads(record.read_text())
+    return Failure(job.owner, f"{job.label}, {job.stage}: {content['message']}", content["status"])
+
+
+def _remove_work(folder: Path, names: Sequence[str]) -> None:
+    for name in names:
+        shutil.rmtree(folder / name, ignore_errors=True)
+        (folder / f"{name}.call").unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+        folder.parent.rmdir()

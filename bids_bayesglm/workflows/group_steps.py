@@ -1,0 +1,302 @@
+"""The functions behind the group level's jobs. None holds more than one subject's model at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array, random_stream
+from bids_bayesglm.errors import DataError
+from bids_bayesglm.group import joint, pooling, regression, twolevel
+from bids_bayesglm.inference import stages
+from bids_bayesglm.inference.corrections import Test
+from bids_bayesglm.inference.sampling import Target
+from bids_bayesglm.io import sidecars
+from bids_bayesglm.io.cohorts import Member, Part
+from bids_bayesglm.io.model.description import NamedContrast
+from bids_bayesglm.io.model.grouplevel import GroupAnalysis
+from bids_bayesglm.io.saved import SavedModel
+from bids_bayesglm.models.spde.integration import Mixture
+from bids_bayesglm.models.spde.likelihood import Likelihood
+from bids_bayesglm.settings import AnalysisSettings
+from bids_bayesglm.spatial.domain import Domain, expand
+from bids_bayesglm.timeseries.design import Contrast
+from bids_bayesglm.timeseries.preprocessing import MIN_LOCATIONS, Support
+from bids_bayesglm.workflows.jobs import Stored
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """What a cohort's subjects have in common: their mean geometry, and the pooled hyperparameters."""
+
+    support: Support
+    conditions: list[str]
+    mixture: Mixture | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One method's results at the locations of ``support``, by term."""
+
+    support: Support
+    maps: dict[str, dict[str, Array]]
+    tests: dict[str, Test]
+    summaries: dict[str, Array]
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def pool(
+    models: Sequence[SavedModel], structure: str, hyperparameters: str | None, seed: int, stamps: object
+) -> Shared:
+    """``stamps`` only makes the job's key follow the files."""
+    first = models[0].support(structure)
+    mass, conductance, covered = (
+        np.zeros_like(first.domain.mass),
+        np.zeros_like(first.domain.conductance),
+        first.vertex_mask,
+    )
+    for model in models:
+        support = model.support(structure)
+        mass, conductance, covered = (
+            mass + support.domain.mass,
+            conductance + support.domain.conductance,
+            covered | support.vertex_mask,
+        )
+    shared = Support(
+        Domain(mass / len(models), first.domain.edges, conductance / len(models)), first.cells, covered
+    )
+    conditions = sorted({name for model in models for name in model.conditions})
+    if hyperparameters is None:
+        return Shared(shared, conditions, None)
+    fits = [
+        pooling.SubjectFit(model.fit(structure), np.searchsorted(conditions, model.conditions))
+        for model in models
+    ]
+    if hyperparameters == "integrate":
+        return Shared(
+            shared,
+            conditions,
+            pooling.importance_sample(fits, len(conditions), random_stream(seed, "importance")),
+        )
+    return Shared(shared, conditions, Mixture.at(pooling.pool(fits, len(conditions))))
+
+
+def summarise(
+    shared: Shared,
+    member: Member,
+    structure: str,
+    contrasts: Sequence[NamedContrast],
+    n_draws: int,
+    seed: int,
+) -> dict[int, dict[str, Any]]:
+    """A subject's maps for each contrast that it has, by the contrast's index. NaN marks missing locations."""
+    own = {index: contrast for index, contrast in enumerate(contrasts) if member.has(contrast)}
+    parts = [_summarise_part(part, structure, own) for part in member.parts]
+    weights = [part.weight for part in member.parts]
+    result: dict[int, dict[str, Any]] = {index: {} for index in own}
+    for index, maps in result.items():
+        for name in parts[0][index]:
+            if not name.startswith("active") or weights == [1.0]:
+                terms = [
+                    weight ** (2 if name == "variance" else 1) * part[index][name]
+                    for weight, part in zip(weights, parts, strict=True)
+                ]
+                maps[name] = np.sum(terms, axis=0).astype(np.float32)
+    tested = {index: contrast for index, contrast in own.items() if contrast.test != "F"}
+    if shared.mixture is not None and tested:
+        streams = (
+            random_stream(seed, "joint", member.subject, number) for number in range(len(member.parts))
+        )
+        draws = [
+            _posteriors(shared, part, structure, list(tested.values()), n_draws, rng)
+            for part, rng in zip(member.parts, streams, strict=True)
+        ]
+        for index, sessions in zip(tested, zip(*draws, strict=True), strict=True):
+            result[index]["posterior"] = joint.combine_sessions(sessions, weights)
+    return result
+
+
+def _summarise_part(
+    part: Part, structure: str, contrasts: dict[int, NamedContrast]
+) -> dict[int, dict[str, Array]]:
+    classical = part.models["classical"][structure]
+    mask, (effects,) = classical.support(structure).mask, classical.arrays(structure, "effects")
+    result = {}
+    for index, contrast in contrasts.items():
+        weights = np.atleast_2d(contrast.on(classical.conditions).weights)
+        result[index] = {"classical": expand(weights @ effects[part.runs(contrast)].mean(axis=0).T, mask)}
+    for method, models in part.models.items():
+        model = models[structure]
+        saved = {
+            fields["Contrast"]: sidecars.contrast_from(fields).rows for fields in model.metadata["Contrasts"]
+        }
+        active = dict(
+            zip(model.metadata["ActiveContrasts"], model.arrays(structure, "active")[0], strict=True)
+        )
+        for index, contrast in contrasts.items():
+            if contrast.name in active and saved[contrast.name] == contrast.rows:
+                result[index][f"active-{method}"] = expand(active[contrast.name], mask)
+    if "spde" in part.models:
+        estimates = [run.estimates() for run in part.models["spde"][structure].evidence(structure)]
+        for index, contrast in ((i, each) for i, each in contrasts.items() if each.test != "F"):
+            weights, runs = (
+                contrast.on(classical.conditions).weights,
+                [estimates[run] for run in part.runs(contrast)],
+            )
+            result[index]["effect"] = expand(np.mean([effect @ weights for effect, _ in runs], axis=0), mask)
+            result[index]["variance"] = expand(
+                np.mean([each @ weights @ weights for _, each in runs], axis=0) / len(runs), mask
+            )
+    return result
+
+
+def _posteriors(
+    shared: Shared,
+    part: Part,
+    structure: str,
+    contrasts: Sequence[NamedContrast],
+    n_draws: int,
+    rng: np.random.Generator,
+) -> list[joint.SubjectPosterior]:
+    """On the subject's own surface, under the group's hyperparameters."""
+    assert shared.mixture is not None
+    model = part.models["spde"][structure]
+    domain, fields = model.support(structure).domain, np.searchsorted(shared.conditions, model.conditions)
+    mixture = Mixture([theta.of_fields(fields) for theta in shared.mixture.thetas], shared.mixture.weights)
+    weights = np.array([contrast.on(model.conditions).weights for contrast in contrasts])
+    targets = [Target(row, tuple(part.runs(contrast))) for row, contrast in enumerate(contrasts)]
+    return joint.subject_posteriors(
+        [Likelihood(run, domain) for run in model.evidence(structure)],
+        mixture,
+        weights,
+        targets,
+        n_draws,
+        rng,
+    )
+
+
+class _Subjects:
+    """One contrast's maps of an analysis's subjects, at the locations where the design can be fitted."""
+
+    def __init__(
+        self, shared: Shared, subjects: Sequence[Stored], index: int, analysis: GroupAnalysis, min_dof: int
+    ) -> None:
+        self._subjects, self._index = subjects, index
+        self.observed = np.array([~np.isnan(self.load(subject)["classical"][0]) for subject in subjects])
+        self.mask = regression.estimable(self.observed, analysis.design, min_dof)
+        if self.mask.sum() < MIN_LOCATIONS:
+            raise DataError(
+                f"Only {self.mask.sum()} locations have data from enough subjects for the design. Check the subjects' masks."
+            )
+        self.support = replace(
+            shared.support, vertex_mask=shared.support.vertex_mask & self.mask[shared.support.cells]
+        )
+
+    def load(self, subject: Stored) -> dict[str, Any]:
+        return subject.load()[self._index]
+
+    def stack(self, name: str, row: int | None = None) -> Array:
+        maps = np.empty((len(self._subjects), self.mask.sum()), np.float32)
+        for out, subject in zip(maps, self._subjects, strict=True):
+            out[:] = self.load(subject)[name][row][..., self.mask]
+        return maps
+
+    def summaries(self, method: str) -> dict[str, Array]:
+        """The count of subjects on the whole domain, and the prevalence if all subjects have an active map."""
+        count, total = self.observed.sum(axis=0), np.zeros(())
+        for subject in self._subjects:
+            active = self.load(subject).get(f"active-{method}")
+            if active is None:
+                return {"count": count}
+            total = total + np.nan_to_num(active)
+        return {"count": count, "prevalence": total / np.where(count > 0, count, np.nan)}
+
+
+def classical(
+    shared: Shared,
+    subjects: Sequence[Stored],
+    index: int,
+    analysis: GroupAnalysis,
+    settings: AnalysisSettings,
+) -> Result:
+    rows = len(analysis.contrast.rows)
+    data = _Subjects(shared, subjects, index, analysis, max(rows, regression.MIN_DOF))
+    result = Result(data.support, {}, {}, data.summaries("classical"))
+    maps = data.stack("classical", 0)
+    for term in analysis.terms:
+        weights = term.on(analysis.columns).weights
+        if analysis.contrast.test == "F":
+            result.maps[term.name] = regression.hotelling_test(
+                np.array([data.stack("classical", row) for row in range(rows)])
+            )
+        elif term.test == "F":
+            result.maps[term.name] = regression.f_test(maps, analysis.design, weights)
+        elif settings.inference.correction == "permutation":
+            result.tests[term.name] = regression.permutation_test(
+                maps, analysis.design, weights, settings.inference.n_permutations, settings.seed
+            )
+        else:
+            result.tests[term.name] = Test(regression.t_test(maps, analysis.design, weights))
+    return result
+
+
+def two_level(
+    shared: Shared,
+    subjects: Sequence[Stored],
+    index: int,
+    analysis: GroupAnalysis,
+    settings: AnalysisSettings,
+) -> Result:
+    data, seed = _Subjects(shared, subjects, index, analysis, regression.MIN_DOF), settings.seed
+    maps, spatial = data.stack("effect"), settings.noise.noise_model == "spatial"
+    population = twolevel.fit_population(
+        maps,
+        data.stack("variance"),
+        analysis.design,
+        data.support.domain,
+        data.mask,
+        spatial_noise=spatial,
+        seed=seed,
+    )
+    details: dict[str, Any] = {
+        "MeanBetweenSubjectVariance": float(population.between_variance.mean()),
+        "Terms": {},
+    }
+    result = Result(data.support, {}, {}, data.summaries("spde"), details)
+    for term in (term for term in analysis.terms if term.test != "F"):
+        weights = term.on(analysis.columns).weights
+        fitted = stages.fit_fields(data.support, [population.evidence(weights)], settings.fit, seed)
+        (result.maps[term.name],) = stages.summarise_posterior(
+            fitted, [Contrast(term.name, np.ones(1))], settings.inference, seed
+        ).values()
+        result.tests[term.name] = twolevel.calibrated_test(
+            population, maps, weights, settings.inference.n_permutations, seed
+        )
+        details["Terms"][term.name] = sidecars.fit_fields(fitted.fit, fitted.mixture, [term.name])
+    return result
+
+
+def joint_model(
+    shared: Shared,
+    subjects: Sequence[Stored],
+    index: int,
+    analysis: GroupAnalysis,
+    settings: AnalysisSettings,
+) -> Result:
+    assert shared.mixture is not None
+    data, mixture = _Subjects(shared, subjects, index, analysis, 0), shared.mixture
+    mean = replace(
+        mixture.thetas[0], logs=np.tensordot(mixture.weights, [theta.logs for theta in mixture.thetas], 1)
+    )
+    details = sidecars.hyperparameter_fields(mean, shared.conditions) | sidecars.mixture_fields(mixture)
+    result = Result(data.support, {}, {}, data.summaries("spde"), details)
+    for term in (term for term in analysis.terms if term.test != "F"):
+        shares = joint.subject_weights(
+            data.observed, analysis.design, term.on(analysis.columns).weights, data.mask
+        )
+        posteriors = (data.load(subject)["posterior"] for subject in subjects)
+        result.maps[term.name] = joint.joint_maps(
+            posteriors, shares, data.mask, mixture, settings.inference, random_stream(settings.seed, "picks")
+        )
+    return result

@@ -1,0 +1,147 @@
+"""Jobs: one function with its arguments and the jobs that it needs, and the nipype interface that runs one."""
+
+import json
+import logging
+import pkgutil
+import time
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import joblib
+from nipype.interfaces.base import DynamicTraitedSpec, File, SimpleInterface, TraitedSpec, traits
+from threadpoolctl import threadpool_limits
+
+from bids_bayesglm._version import __version__
+from bids_bayesglm.errors import BayesGLMError
+from bids_bayesglm.io.files import atomic, write_json
+from bids_bayesglm.linalg.cholesky import backend
+from bids_bayesglm.workflows import logs
+
+logger = logging.getLogger(__name__)
+
+RESULT, SECONDS, FAILURE = "value.joblib", "seconds.json", "failure.json"
+OUT_OF_MEMORY = (
+    "a worker ran out of memory or was killed. Set --mem-mb to the memory that is really available, so that fewer "
+    "steps run at once, or use --resample. A rerun resumes."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """``function(**arguments, **needs)``. A needed job arrives as its value, and a list of them as :class:`Stored`.
+
+    ``owner`` is the subject or group whose failure this job's would be. A job that ``writes`` the
+    outputs is never taken from the cache.
+    """
+
+    owner: str
+    label: str
+    stage: str
+    function: Callable[..., Any]
+    arguments: Mapping[str, Any]
+    needs: Mapping[str, "Job | Sequence[Job]"] = field(default_factory=dict)
+    memory_gb: float = 0.5
+    writes: bool = False
+
+    @cached_property
+    def upstream(self) -> list["Job"]:
+        return [job for need in self.needs.values() for job in ([need] if isinstance(need, Job) else need)]
+
+    @cached_property
+    def key(self) -> str:
+        """Changes with anything that can change the result, so that a stale result is never found."""
+        parts = (__version__, backend(), self.label, self.call, [job.key for job in self.upstream])
+        return str(joblib.hash(parts))[:16]
+
+    @property
+    def call(self) -> dict[str, Any]:
+        return {
+            "function": f"{self.function.__module__}:{self.function.__name__}",
+            "arguments": dict(self.arguments),
+            "needs": {
+                name: None if isinstance(need, Job) else len(need) for name, need in self.needs.items()
+            },
+            "label": self.label,
+            "stage": self.stage,
+        }
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A finished job's result, which is read only when it is needed."""
+
+    path: Path
+
+    def load(self) -> Any:
+        """The value, with its arrays mapped from the disk."""
+        return joblib.load(self.path, mmap_mode="c")
+
+    @property
+    def seconds(self) -> float:
+        return json.loads(self.path.with_name(SECONDS).read_text())["seconds"]
+
+
+def stamp(path: Path) -> tuple[Path, int, int]:
+    """A file with its size and time, so that a job's key changes when the file does."""
+    status = path.stat()
+    return path, status.st_size, status.st_mtime_ns
+
+
+class _Inputs(DynamicTraitedSpec):
+    call_file = File(exists=True, mandatory=True, desc="the function and its arguments")
+    threads = traits.Int(1, usedefault=True, nohash=True, desc="the cap on BLAS threads")
+
+
+class _Outputs(TraitedSpec):
+    result_file = File(exists=True)
+
+
+class RunJob(SimpleInterface):
+    """Load the inputs ``upstream0``, ``upstream1``, ..., call one function, and save its value."""
+
+    input_spec = _Inputs
+    output_spec = _Outputs
+
+    def __init__(self, n_upstream: int, **inputs: Any) -> None:
+        super().__init__(**inputs)
+        for index in range(n_upstream):
+            self.inputs.add_trait(f"upstream{index}", File())
+            getattr(self.inputs, f"upstream{index}")
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder, call = Path(runtime.cwd), joblib.load(self.inputs.call_file)
+        try:
+            with logs.labelled(call["label"]), threadpool_limits(self.inputs.threads):
+                self._call(call, folder)
+        except Exception as error:
+            status, message = getattr(error, "exit_status", 1), str(error)
+            if isinstance(error, MemoryError):
+                message = OUT_OF_MEMORY
+            elif not isinstance(error, BayesGLMError):
+                message = f"unexpected {type(error).__name__}: {error}. Please report it, with the log."
+            write_json(
+                folder / FAILURE, {"status": status, "message": message, "traceback": traceback.format_exc()}
+            )
+            raise
+        self._results["result_file"] = str(folder / RESULT)
+        return runtime
+
+    def _call(self, call: dict[str, Any], folder: Path) -> None:
+        start, arguments, used = time.perf_counter(), call["arguments"], 0
+        for name, count in call["needs"].items():
+            paths = [
+                Path(getattr(self.inputs, f"upstream{used + i}"))
+                for i in range(1 if count is None else count)
+            ]
+            arguments[name] = joblib.load(paths[0]) if count is None else [Stored(path) for path in paths]
+            used += len(paths)
+        value = pkgutil.resolve_name(call["function"])(**arguments)
+        with atomic(folder / RESULT) as stream:
+            joblib.dump(value, stream)
+        seconds = time.perf_counter() - start
+        write_json(folder / SECONDS, {"seconds": round(seconds, 3)})
+        logger.info("%s done in %.1f s", call["stage"], seconds)

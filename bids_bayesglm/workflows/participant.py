@@ -1,0 +1,176 @@
+"""The participant level's jobs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.inference import stages
+from bids_bayesglm.inference.stages import Classical, Fitted, Whitened
+from bids_bayesglm.io.images import read_image
+from bids_bayesglm.io.model.description import Model
+from bids_bayesglm.settings import AnalysisSettings, FitSettings, NoiseSettings, PreprocessSettings
+from bids_bayesglm.spatial.mesh import Mesh
+from bids_bayesglm.timeseries.design import Contrast, Design
+from bids_bayesglm.timeseries.preprocessing import Prepared, prepare
+from bids_bayesglm.workflows.jobs import Job, stamp
+from bids_bayesglm.workflows.memory import Size
+from bids_bayesglm.workflows.participant_outputs import Destination, session_runs, write_unit
+from bids_bayesglm.workflows.planning import StructurePlan, Unit
+
+# More points than the integration rule has for each condition.
+POINTS_A_CONDITION = 25
+
+
+def unit_jobs(
+    unit: Unit, model: Model, settings: AnalysisSettings, output: Path, links: Mapping[str, Path]
+) -> list[Job]:
+    """Each structure's stages, and one job that corrects across structures and writes."""
+    owner = f"sub-{unit.entities['sub']}"
+    chains = (
+        [_structure_jobs(owner, unit, structure, settings) for structure in unit.structures]
+        if unit.designs.scales
+        else []
+    )
+    needs = {stage: [chain[stage] for chain in chains] for stage in (chains[0] if chains else ())}
+    destination = Destination(
+        unit, model, settings, output, dict(links), "".join(job.key[:4] for job in sum(needs.values(), []))
+    )
+    memory = _size(unit, unit.structures[0], settings).write(len(unit.structures))
+    write = Job(
+        owner, unit.label, "write", write_unit, {"destination": destination}, needs, memory, writes=True
+    )
+    return [*(job for chain in chains for job in chain.values()), write]
+
+
+def _size(unit: Unit, structure: StructurePlan, settings: AnalysisSettings) -> Size:
+    vertices, volumes = (
+        structure.surface.mesh.size,
+        tuple(design.keep.size for design in unit.designs.designs),
+    )
+    locations = min(vertices, settings.preprocess.resample or vertices)
+    return Size(vertices, locations, volumes, len(unit.designs.scales), len(unit.designs.contrasts))
+
+
+def _structure_jobs(
+    owner: str, unit: Unit, structure: StructurePlan, settings: AnalysisSettings
+) -> dict[str, Job]:
+    jobs: dict[str, Job] = {}
+
+    def add(
+        stage: str, function: Callable[..., Any], memory_gb: float, needs: Mapping[str, str], **arguments: Any
+    ) -> None:
+        upstream = {name: jobs[source] for name, source in needs.items()}
+        jobs[stage] = Job(
+            owner, f"{unit.label} {structure.name}", stage, function, arguments, upstream, memory_gb
+        )
+
+    size, designs, inference, seed = (
+        _size(unit, structure, settings),
+        unit.designs.designs,
+        settings.inference,
+        settings.seed,
+    )
+    sessions = tuple(session_runs(unit).values())
+    contrasts = [
+        replace(each.on(list(unit.designs.scales)), subsets=sessions) for each in unit.designs.contrasts
+    ]
+    spde, smoothing = settings.fit.estimator == "spde", settings.fit.classical_smoothing
+    flips = inference.n_permutations if inference.correction == "permutation" else 0
+    file_values = max(size.volumes) * (
+        size.vertices if structure.grid.axis is None else len(structure.grid.axis)
+    )
+    add(
+        "preprocess", preprocess, size.preprocess(file_values), {}, images=[stamp(path) for path in structure.images], structure=structure.name,
+        keeps=[design.keep for design in designs], mesh=structure.surface.mesh, mask=structure.mask, settings=settings.preprocess,
+    )  # fmt: skip
+    add(
+        "prewhiten",
+        stages.prewhiten,
+        size.prewhiten(),
+        {"prepared": "preprocess"},
+        designs=designs,
+        settings=settings.noise,
+        seed=seed,
+    )
+    tests = {
+        "contrasts": contrasts,
+        "n_permutations": inference.n_permutations if spde else flips,
+        "seed": seed,
+    }
+    add("classical", stages.classical_tests, size.classical(), {"whitened": "prewhiten"}, **tests)
+    if smoothing:
+        own = {
+            **tests,
+            "n_permutations": flips,
+            "fwhm_mm": smoothing,
+            "designs": designs,
+            "settings": settings.noise,
+        }
+        add("smoothed", smoothed_classical, size.calibration(), {"prepared": "preprocess"}, **own)
+    if spde:
+        fitting = replace(settings.fit, classical_smoothing=0.0)
+        components = POINTS_A_CONDITION * size.conditions if fitting.hyperparameters == "integrate" else 1
+        add(
+            "fit",
+            fit,
+            size.fit(direct=fitting.optimizer == "em-squarem"),
+            {"whitened": "prewhiten"},
+            settings=fitting,
+            seed=seed,
+        )
+        drawing = replace(inference, correction="permutation", n_permutations=1_000_000)
+        memory = size.posterior(len(inference.thresholds), components)
+        add(
+            "excursions",
+            stages.summarise_posterior,
+            memory,
+            {"fitted": "fit"},
+            contrasts=contrasts,
+            settings=drawing,
+            seed=seed,
+        )
+        needs = {"prepared": "preprocess", "whitened": "prewhiten", "unsmoothed": "classical"}
+        add(
+            "calibration",
+            stages.calibrate,
+            size.calibration(),
+            needs,
+            designs=designs,
+            settings=settings.noise,
+            **tests,
+        )
+    return jobs
+
+
+def preprocess(
+    images: Sequence[tuple[Path, int, int]],
+    structure: str,
+    keeps: Sequence[Array],
+    mesh: Mesh,
+    mask: Array,
+    settings: PreprocessSettings,
+) -> Prepared:
+    return prepare(
+        [read_image(path).on_mesh(structure) for path, _, _ in images], keeps, mesh, mask, settings
+    )
+
+
+def smoothed_classical(
+    prepared: Prepared,
+    fwhm_mm: float,
+    designs: Sequence[Design],
+    settings: NoiseSettings,
+    contrasts: Sequence[Contrast],
+    n_permutations: int,
+    seed: int,
+) -> Classical:
+    whitened = stages.prewhiten(
+        stages.smooth(prepared, fwhm_mm), designs, replace(settings, noise_model="independent"), seed
+    )
+    return stages.classical_tests(whitened, contrasts, n_permutations, seed)
+
+
+def fit(whitened: Whitened, settings: FitSettings, seed: int) -> Fitted:
+    return stages.fit_fields(whitened.support, whitened.evidence(), settings, seed)

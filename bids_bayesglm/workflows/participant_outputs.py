@@ -1,0 +1,297 @@
+"""Writing one unit's designs, maps and models."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_bayesglm.arrays import Array
+from bids_bayesglm.inference.corrections import classical_maps, corrected_maps
+from bids_bayesglm.inference.sampling import Target
+from bids_bayesglm.io import saved, sidecars
+from bids_bayesglm.io.derivatives import GENERATED_BY, MapSet, remove_partial_files, software, uri, write_maps
+from bids_bayesglm.io.files import write_json
+from bids_bayesglm.io.model.description import Model
+from bids_bayesglm.io.names import HEMISPHERES, BidsFile, Entities, labels, stem, without
+from bids_bayesglm.io.tables import write_table
+from bids_bayesglm.settings import AnalysisSettings
+from bids_bayesglm.workflows.jobs import Stored
+from bids_bayesglm.workflows.planning import Unit
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Destination:
+    """A unit, how it was analysed, and where its outputs go. ``analysis_id`` ties its two saved models together."""
+
+    unit: Unit
+    model: Model
+    settings: AnalysisSettings
+    output: Path
+    links: dict[str, Path]
+    analysis_id: str
+
+    def files(self) -> Iterator[tuple[Entities, list[int]]]:
+        """The output files' own entities and their structures: one CIFTI, or one GIFTI a hemisphere."""
+        structures = self.unit.structures
+        if structures[0].grid.axis is not None:
+            yield {}, list(range(len(structures)))
+        else:
+            yield from (({"hemi": HEMISPHERES[each.name]}, [index]) for index, each in enumerate(structures))
+
+    def path(self, entities: Entities, ending: str) -> Path:
+        session = [f"ses-{entities['ses']}"] if "ses" in entities else []
+        return self.output.joinpath(f"sub-{entities['sub']}", *session, "func", f"{stem(entities)}_{ending}")
+
+    def sources(self, runs: Sequence[int], structures: Sequence[int]) -> list[str]:
+        chosen = [self.unit.structures[index] for index in structures]
+        paths = [
+            path
+            for run in runs
+            for path in (*(each.images[run] for each in chosen), *self.unit.runs[run].tables)
+        ]
+        paths += [path for each in chosen for path in (*each.surface.paths, *each.mask_paths)]
+        return [uri(path, self.links) for path in dict.fromkeys(paths)]
+
+
+def session_runs(unit: Unit) -> dict[str, tuple[int, ...]]:
+    """Each session's runs, in a unit that pools sessions."""
+    sessions: dict[str, tuple[int, ...]] = defaultdict(tuple)
+    for index, run in enumerate(unit.runs):
+        if "ses" in run.entities and "ses" not in unit.entities:
+            sessions[run.entities["ses"]] += (index,)
+    return dict(sessions)
+
+
+def write_unit(destination: Destination, **stages: list[Stored]) -> None:
+    """``stages`` holds each stage's result for each structure. The saved models are written last."""
+    writer = _Writer(destination, stages)
+    writer.designs()
+    if not destination.unit.designs.contrasts:
+        logger.warning("The model has no contrasts for these runs, so no maps are written.")
+    if stages:
+        methods = ["classical", *["spde"] * ("fit" in stages)]
+        active = {method: writer.maps(method) for method in methods}
+        for method in methods:
+            writer.models(method, active[method])
+    writer.report_leftovers()
+
+
+class _Writer:
+    def __init__(self, destination: Destination, stages: dict[str, list[Stored]]) -> None:
+        self._to, self._unit, self._settings = destination, destination.unit, destination.settings
+        self._stages = stages
+        self._results = {stage: [each.load() for each in stored] for stage, stored in stages.items()}
+        self._classical = self._results.get("smoothed") or self._results.get("classical", [])
+        self._conditions = list(self._unit.designs.scales)
+        self._written: set[Path] = set()
+        # Every name under which maps are written, with the runs that it covers.
+        runs = [(run.entities, (index,)) for index, run in enumerate(self._unit.runs)]
+        sessions = [
+            ({**self._unit.entities, "ses": name}, own) for name, own in session_runs(self._unit).items()
+        ]
+        everything = [*runs, *sessions, (self._unit.entities, tuple(range(len(runs))))]
+        self._names = list({stem(entities): (entities, own) for entities, own in everything}.values())
+
+    def designs(self) -> None:
+        for index, (run, design) in enumerate(zip(self._unit.runs, self._unit.designs.designs, strict=True)):
+            names = [*design.condition_names, *design.nuisance_names]
+            sidecar = {
+                "Conditions": design.condition_names,
+                "AbsentConditions": [
+                    name for name, has in zip(design.condition_names, design.present, strict=True) if not has
+                ],
+                "ConditionScales": self._unit.designs.scales,
+                "Nuisance": design.nuisance_names,
+                "CensoredVolumes": np.flatnonzero(~design.keep),
+                "ResidualDegreesOfFreedom": design.dof,
+                "RepetitionTime": run.repetition_time,
+                "StartTime": run.start_time,
+                "GeneratedBy": GENERATED_BY,
+            }
+            spikes = np.eye(design.keep.size)[:, ~design.keep]
+            names += [f"censored{volume:03}" for volume in np.flatnonzero(~design.keep)]
+            for entities, structures in self._to.files():
+                path = self._to.path(run.entities | entities, "design.tsv")
+                write_json(
+                    path.with_suffix(".json"), {**sidecar, "Sources": self._to.sources([index], structures)}
+                )
+                write_table(path, names, np.column_stack([design.conditions, design.nuisance, spikes]))
+                self._written |= {path, path.with_suffix(".json")}
+
+    def maps(self, method: str) -> list[dict[str, Array]]:
+        """Write one method's maps. Returns each structure's active maps of the average, by contrast."""
+        contrasts = self._unit.designs.contrasts
+        label_of = labels(contrast.name for contrast in contrasts)
+        present = [design.present for design in self._unit.designs.designs]
+        active: list[dict[str, Array]] = [{} for _ in self._unit.structures]
+        for index, contrast in enumerate(contrasts):
+            usable = contrast.on(self._conditions).runs(present)
+            for entities, runs in self._names if method == "classical" or contrast.test != "F" else ():
+                target = Target(index, tuple(run for run in runs if run in usable))
+                if not target.runs:
+                    continue
+                maps = self._spde_maps(target) if method == "spde" else self._classical_maps(target)
+                if contrast.test == "pass":
+                    maps = [{name: own[name] for name in ("effect", "variance")} for own in maps]
+                for own, kept in zip(maps, active, strict=True):
+                    if "active" in own and entities == self._unit.entities:
+                        kept[contrast.name] = own["active"]
+                self._write(method, entities, label_of[contrast.name], target, maps)
+        return active
+
+    def _spde_maps(self, target: Target) -> list[dict[str, Array]]:
+        tests = [each[target.contrast].tests[target] for each in self._results["calibration"]]
+        corrected = corrected_maps(tests, "permutation", self._settings.inference)
+        return [each[target] | own for each, own in zip(self._results["excursions"], corrected, strict=True)]
+
+    def _classical_maps(self, target: Target) -> list[dict[str, Array]]:
+        if target in self._classical[0].f_maps:
+            return [each.f_maps[target] for each in self._classical]
+        tests, inference = [each.tests[target] for each in self._classical], self._settings.inference
+        corrected = corrected_maps(tests, inference.correction, inference)
+        return [
+            classical_maps(test.estimate, inference.direction) | own
+            for test, own in zip(tests, corrected, strict=True)
+        ]
+
+    def _write(
+        self, method: str, entities: Entities, label: str, target: Target, maps: list[dict[str, Array]]
+    ) -> None:
+        contrast, plans = self._unit.designs.contrasts[target.contrast], self._unit.structures
+        for own, structures in self._to.files():
+            sidecar = {
+                **sidecars.contrast_fields(contrast),
+                "Runs": [stem(self._unit.runs[run].entities) for run in target.runs],
+                "Structures": [plan.name for plan in plans],
+                "Sources": self._to.sources(target.runs, structures),
+            }
+            if method == "spde":
+                sidecar["Converged"] = all(self._results["fit"][i].fit.converged for i in structures)
+                sidecar["NoiseModel"] = self._settings.noise.noise_model
+            else:
+                results = {plans[i].name: self._classical[i] for i in structures}
+                dofs = {
+                    name: each.f_dofs.get(target) or each.tests[target].estimate.dof
+                    for name, each in results.items()
+                }
+                sidecar |= {"DegreesOfFreedom": dofs, "SmoothingFWHM": self._settings.fit.classical_smoothing}
+            prefix = self._to.path(entities | own, f"desc-{method}_contrast-{label}")
+            values = {
+                plans[i].name: {
+                    name: self._results["preprocess"][i].support.to_vertices(x) for name, x in maps[i].items()
+                }
+                for i in structures
+            }
+            described = MapSet(
+                prefix,
+                method,
+                contrast.name,
+                sidecar,
+                {"p": {"Direction": "both"}} if contrast.test == "F" else {},
+            )
+            units = sidecars.UNITS[self._settings.preprocess.scaling]
+            self._written.update(
+                write_maps(described, values, plans[structures[0]].grid, self._settings.inference, units)
+            )
+
+    def models(self, method: str, active: list[dict[str, Array]]) -> None:
+        unit, model = self._unit, self._to.model
+        steps = [step.options for step in model.run.instructions if step.name == "Convolve"]
+        responses = {
+            "hrf": sorted({step["model"] for step in steps}),
+            "hrf-derivatives": max((step["derivatives"] for step in steps), default=0),
+        }
+        for entities, structures in self._to.files():
+            metadata = {
+                "FormatVersion": saved.FORMAT_VERSION,
+                "Method": method,
+                "AnalysisID": self._to.analysis_id,
+                "Entities": unit.entities | entities,
+                "Runs": [stem(run.entities) for run in unit.runs],
+                "Conditions": self._conditions,
+                "ConditionScales": unit.designs.scales,
+                "Present": [design.present for design in unit.designs.designs],
+                "Contrasts": [sidecars.contrast_fields(contrast) for contrast in unit.designs.contrasts],
+                "ActiveContrasts": list(active[0]),
+                "Settings": sidecars.settings_fields(model.settings, self._settings)
+                | responses
+                | {"model": model.path},
+                "Structures": {unit.structures[i].name: self._describe(method, i) for i in structures},
+                "Sources": self._to.sources(range(len(unit.runs)), structures),
+                **software(),
+            }
+            arrays = {
+                unit.structures[i].name: self._arrays(method, i) | {"active": list(active[i].values())}
+                for i in structures
+            }
+            path = self._to.path(unit.entities | entities, f"desc-{method}_model.npz")
+            write_json(path.with_suffix(".json"), metadata)
+            saved.save_model(path, metadata, unit.structures[structures[0]].grid, arrays)
+            self._written |= {path, path.with_suffix(".json")}
+
+    def _describe(self, method: str, index: int) -> dict[str, Any]:
+        prepared, whitened = self._results["preprocess"][index], self._results["prewhiten"][index]
+        fields = {
+            "Surface": self._unit.structures[index].surface.origin,
+            "Vertices": prepared.support.cells.size,
+            "AnalysedVertices": int(prepared.support.vertex_mask.sum()),
+            "AnalysedLocations": int(prepared.support.mask.sum()),
+            "MaskedVertices": prepared.masked,
+            "ResidualNeighbourCorrelation": whitened.neighbour_correlation,
+            "ResidualAutocorrelation": whitened.autocorrelation,
+            "MeanReflectionCoefficients": [np.tanh(fit.process.typical) for fit in whitened.fits],
+            "Seconds": {stage: stored[index].seconds for stage, stored in self._stages.items()},
+        }
+        if method == "spde":
+            fitted = self._results["fit"][index]
+            fields |= sidecars.fit_fields(fitted.fit, fitted.mixture, self._conditions)
+            fields["SpatialNoise"] = [asdict(noise) for noise in whitened.noises]
+            smoothers = {
+                self._unit.designs.contrasts[i].name: each.smoother.theta
+                for i, each in self._results["calibration"][index].items()
+            }
+            fields["CalibrationSmoothers"] = {
+                name: {"RangeMM": theta.range_mm[0], "SD": theta.sd[0]} for name, theta in smoothers.items()
+            }
+            if fields["NoSignal"]:
+                logger.info(
+                    "%s: no signal was found for %s.",
+                    self._unit.structures[index].name,
+                    ", ".join(fields["NoSignal"]),
+                )
+        return fields
+
+    def _arrays(self, method: str, index: int) -> dict[str, Any]:
+        arrays = saved.support_arrays(self._results["preprocess"][index].support)
+        if method == "spde":
+            return arrays | saved.spde_arrays(
+                self._results["fit"][index].evidence, self._results["fit"][index].fit
+            )
+        return arrays | {
+            "effects": self._classical[index].effects,
+            "covariances": self._classical[index].covariances,
+        }
+
+    def report_leftovers(self) -> None:
+        """Files of an earlier analysis of these runs are the user's to delete, but must not pass for new."""
+        own = {stem(entities | more) for entities, _ in self._names for more, _ in self._to.files()}
+        stale = []
+        for folder in {path.parent for path in self._written}:
+            for source in own:
+                remove_partial_files(folder, f"{source}_de")
+            files = (BidsFile(path) for path in folder.iterdir() if path not in self._written)
+            stale += [
+                file.path for file in files if stem(without(file.entities, "desc", "contrast", "stat")) in own
+            ]
+        if stale:
+            logger.warning(
+                "%d files are left from an earlier analysis with other options, such as %s.",
+                len(stale),
+                min(stale),
+            )
