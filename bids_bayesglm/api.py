@@ -16,13 +16,7 @@ from bids_bayesglm.io import sidecars
 from bids_bayesglm.io.files import blaming
 from bids_bayesglm.io.model.description import NamedContrast
 from bids_bayesglm.io.model.expressions import check_unambiguous, parse_weights
-from bids_bayesglm.settings import (
-    DesignSettings,
-    FitSettings,
-    InferenceSettings,
-    NoiseSettings,
-    PreprocessSettings,
-)
+from bids_bayesglm.settings import DesignSettings, FitSettings, InferenceSettings, NoiseSettings, PreprocessSettings
 from bids_bayesglm.spatial.mesh import Mesh
 from bids_bayesglm.timeseries.design import Contrast, Design, cosine_drift, scale_conditions
 from bids_bayesglm.timeseries.hrf import Events, convolve, unit_peak
@@ -94,11 +88,7 @@ class Fit:
         """
         settings = InferenceSettings(tuple(thresholds), alpha, direction, correction, n_draws, n_permutations)
         contrasts = [self._contrast(contrast)]
-        runs = [
-            each
-            for each in contrasts[0].runs([design.present for design in self.designs])
-            if run in (None, each)
-        ]
+        runs = [each for each in contrasts[0].runs([design.present for design in self.designs]) if run in (None, each)]
         if not runs:
             raise DataError(
                 f"{'No run has' if run is None else f'There is no run {run} with'} all the conditions of {contrast!r}."
@@ -115,10 +105,7 @@ class Fit:
             | corrected_maps([tests.tests[target]], correction, settings)[0]
         )
         return Maps(
-            *(
-                {name: self._prepared.support.to_vertices(x) for name, x in each.items()}
-                for each in (spde, classical)
-            )
+            *({name: self._prepared.support.to_vertices(x) for name, x in each.items()} for each in (spde, classical))
         )
 
     def _contrast(self, contrast: str | Mapping[str, float]) -> Contrast:
@@ -156,22 +143,12 @@ def fit(
 
     The options mean what the app's flags of the same names do.
     """
-    runs, mesh = (
-        [runs] if isinstance(runs, Run) else list(runs),
-        Mesh(np.asarray(vertices), np.asarray(faces)),
-    )
-    noise, preprocess = (
-        NoiseSettings(ar_order, ar_smoothing, noise_model),
-        PreprocessSettings(scaling, resample),
-    )
+    runs, mesh = ([runs] if isinstance(runs, Run) else list(runs), Mesh(np.asarray(vertices), np.asarray(faces)))
+    noise, preprocess = (NoiseSettings(ar_order, ar_smoothing, noise_model), PreprocessSettings(scaling, resample))
     fitting = FitSettings(optimizer=optimizer, hyperparameters=hyperparameters, max_iterations=max_iterations)
     series = [np.asarray(run.series) for run in runs]
     inside = np.ones(mesh.size, bool) if mask is None else np.asarray(mask, bool)
-    if (
-        not runs
-        or inside.shape != (mesh.size,)
-        or any(each.ndim != 2 or len(each) != mesh.size for each in series)
-    ):
+    if not runs or inside.shape != (mesh.size,) or any(each.ndim != 2 or len(each) != mesh.size for each in series):
         raise DataError(
             f"The mesh has {mesh.size} vertices, so each run's series must be ({mesh.size}, volumes) and the mask ({mesh.size},). "
             f"They are {[each.shape for each in series]} and {inside.shape}."
@@ -198,9 +175,7 @@ def _designs(runs: Sequence[Run], settings: DesignSettings, ar_order: int) -> li
         times = run.start_time + run.repetition_time * np.arange(volumes)
         keep = np.ones(volumes, bool) if run.keep is None else np.asarray(run.keep, bool)
         confounds = (
-            np.zeros((volumes, 0))
-            if run.confounds is None
-            else np.column_stack([np.asarray(run.confounds, float)])
+            np.zeros((volumes, 0)) if run.confounds is None else np.column_stack([np.asarray(run.confounds, float)])
         )
         if (
             not run.repetition_time > 0
@@ -215,9 +190,7 @@ def _designs(runs: Sequence[Run], settings: DesignSettings, ar_order: int) -> li
         for name, events in own.items():
             peaks[index, names.index(name)] = peak = unit_peak(events, times, settings.hrf)
             if not peak:
-                raise DataError(
-                    f"Run {index}: no event of '{name}' falls within the run. Onsets must be in seconds."
-                )
+                raise DataError(f"Run {index}: no event of '{name}' falls within the run. Onsets must be in seconds.")
             columns[:, names.index(name)] = convolve(events, times, settings.hrf)
         nuisance = np.column_stack([confounds, cosine_drift(times, settings.high_pass), np.ones(volumes)])
         labels = tuple(
@@ -238,7 +211,5 @@ def _conditions(table: Any) -> dict[str, Events]:
     amplitudes = table["modulation"] if "modulation" in table else np.ones(names.size)
     values = np.array([table["onset"], table["duration"], amplitudes], float)
     if not np.isfinite(values[:, named]).all() or (values[1, named] < 0).any():
-        raise DataError(
-            "The events' onsets, durations and modulations must be finite, and durations not negative."
-        )
+        raise DataError("The events' onsets, durations and modulations must be finite, and durations not negative.")
     return {str(name): Events(*values[:, named & (names == name)]) for name in np.unique(names[named])}

@@ -72,10 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="a BIDS dataset, with preprocessed runs in derivatives/ or at -d",
     )
     parser.add_argument(
-        "output_dir",
-        type=absolute,
-        metavar="OUTPUT_DIR",
-        help="where the results go; the group level reads them there",
+        "output_dir", type=absolute, metavar="OUTPUT_DIR", help="where the results go; the group level reads them there"
     )
     parser.add_argument("level", choices=("participant", "group"), help="the level of analysis")
     for add_flags in (_selection, _design, _fit, _inference, _group, _running):
@@ -93,14 +90,7 @@ def _selection(parser: argparse.ArgumentParser) -> None:
         help="subjects, with or without sub- (default: all)",
     )
     add("--session-label", dest="sessions", metavar="LABEL", **several, help="sessions (default: all)")
-    add(
-        "-t",
-        "--task-id",
-        dest="tasks",
-        metavar="TASK",
-        **several,
-        help="tasks (default: all that have events)",
-    )
+    add("-t", "--task-id", dest="tasks", metavar="TASK", **several, help="tasks (default: all that have events)")
     add(
         "-d",
         "--derivatives",
@@ -128,12 +118,7 @@ def _selection(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL",
         help="such as fsLR, fsLR:den-91k or fsaverage5 (default: CIFTI if there is any, else GIFTI)",
     )
-    add(
-        "--structures",
-        choices=settings.STRUCTURES,
-        **several,
-        help="hemispheres (default: all that the data hold)",
-    )
+    add("--structures", choices=settings.STRUCTURES, **several, help="hemispheres (default: all that the data hold)")
     add(
         "--surface",
         dest="surfaces",
@@ -150,12 +135,7 @@ def _selection(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="a CIFTI or GIFTI mask; repeat it for a second hemisphere",
     )
-    add(
-        "--resample",
-        type=int,
-        metavar="N",
-        help="fit on about N locations a hemisphere (default: full resolution)",
-    )
+    add("--resample", type=int, metavar="N", help="fit on about N locations a hemisphere (default: full resolution)")
 
 
 def _design(parser: argparse.ArgumentParser) -> None:
@@ -180,13 +160,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=EXPR",
         help="repeatable, as in 'hand=RHand - LHand'; backticks quote a name",
     )
-    add(
-        "-m",
-        "--model",
-        type=absolute,
-        metavar="FILE",
-        help="a BIDS Stats Model, in place of the design flags",
-    )
+    add("-m", "--model", type=absolute, metavar="FILE", help="a BIDS Stats Model, in place of the design flags")
     add(
         "--drop-missing",
         action="store_true",
@@ -206,43 +180,23 @@ def _design(parser: argparse.ArgumentParser) -> None:
         help="motion12 (default), motion6, motion24, acompcor, none, or columns with wildcards",
     )
     add("--high-pass", type=float, metavar="HZ", help="cosine drift cutoff; 0 turns it off (default: 1/128)")
-    add(
-        "--fd-thresh",
-        type=float,
-        metavar="MM",
-        help="censor volumes whose framewise displacement exceeds this",
-    )
+    add("--fd-thresh", type=float, metavar="MM", help="censor volumes whose framewise displacement exceeds this")
     add("--dummy-scans", type=int, metavar="N", help="censor the first N volumes; onsets do not shift")
     add("--scaling", choices=settings.SCALINGS, help="percent signal change (default), or the input's units")
-    add(
-        "--split-trials",
-        type=int,
-        metavar="N",
-        help="split each condition into N consecutive parts, <name>Part1...",
-    )
+    add("--split-trials", type=int, metavar="N", help="split each condition into N consecutive parts, <name>Part1...")
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = Flags(parser, "noise and fit")
     add("--ar-order", type=int, metavar="P", help="order of the prewhitening; 0 turns it off (default: 6)")
-    add(
-        "--ar-smoothing", type=float, metavar="MM", help="FWHM for smoothing the AR coefficients (default: 6)"
-    )
+    add("--ar-smoothing", type=float, metavar="MM", help="FWHM for smoothing the AR coefficients (default: 6)")
     add(
         "--noise-model",
         choices=settings.NOISE_MODELS,
         help=f"noise between locations (default: {NoiseSettings.noise_model})",
     )
-    add(
-        "--estimator",
-        choices=settings.ESTIMATORS,
-        help="default: spde; the classical maps are always written",
-    )
-    add(
-        "--optimizer",
-        choices=settings.OPTIMIZERS,
-        help="em-newton (default), or the paper's slower em-squarem",
-    )
+    add("--estimator", choices=settings.ESTIMATORS, help="default: spde; the classical maps are always written")
+    add("--optimizer", choices=settings.OPTIMIZERS, help="em-newton (default), or the paper's slower em-squarem")
     add(
         "--hyperparameters",
         choices=settings.HYPERPARAMETERS,
@@ -268,14 +222,9 @@ def _inference(parser: argparse.ArgumentParser) -> None:
     )
     add("--alpha", type=float, help="the error rate (default: 0.05)")
     add("--direction", choices=settings.DIRECTIONS, help="default: positive")
+    add("--n-draws", type=int, metavar="N", help="posterior draws for the excursion functions (default: 2000)")
     add(
-        "--n-draws", type=int, metavar="N", help="posterior draws for the excursion functions (default: 2000)"
-    )
-    add(
-        "--n-permutations",
-        type=int,
-        metavar="N",
-        help="sign flips or permutations for the active maps (default: 1000)",
+        "--n-permutations", type=int, metavar="N", help="sign flips or permutations for the active maps (default: 1000)"
     )
     add(
         "--correction",
@@ -324,11 +273,7 @@ def _running(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="YAML with nipype's plugin and plugin_args",
     )
-    add(
-        "--dry-run",
-        action="store_true",
-        help="check every input, and print the plan with its memory estimate",
-    )
+    add("--dry-run", action="store_true", help="check every input, and print the plan with its memory estimate")
     add(
         "--skip-bids-validation",
         aliases=["--skip_bids_validator"],
@@ -339,19 +284,12 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--no-report", action="store_true", help=argparse.SUPPRESS)
     add("--notrack", action="store_true", help="accepted for compatibility; nothing is ever tracked")
     add("-v", "--verbose", action="count", help="show details and tracebacks")
-    add(
-        "--version",
-        action="version",
-        version=f"bids-bayesglm {__version__}",
-        help="show the version and exit",
-    )
+    add("--version", action="version", version=f"bids-bayesglm {__version__}", help="show the version and exit")
 
 
 def to_options(namespace: argparse.Namespace) -> Options:
     """Frozen settings from the flags that were given; the defaults are the settings' own."""
-    given = {
-        key: tuple(value) if isinstance(value, list) else value for key, value in vars(namespace).items()
-    }
+    given = {key: tuple(value) if isinstance(value, list) else value for key, value in vars(namespace).items()}
     if "model" in given and (clashes := [flag for key, flag in IN_MODEL_FILE.items() if key in given]):
         raise UsageError(f"{clashes[0]} cannot be combined with --model. Describe it in the model file.")
     for key, prefix in (
@@ -365,9 +303,7 @@ def to_options(namespace: argparse.Namespace) -> Options:
             given[key] = tuple(dict.fromkeys(label.removeprefix(prefix) for label in given[key]))
 
     def build(kind: type[Settings], **parts: Any) -> Settings:
-        return kind(
-            **{field.name: given[field.name] for field in fields(kind) if field.name in given} | parts
-        )  # type: ignore[arg-type]
+        return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given} | parts)  # type: ignore[arg-type]
 
     given.setdefault(
         "nprocs", len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

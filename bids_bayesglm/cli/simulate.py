@@ -41,12 +41,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--radius", type=float, metavar="MM", help="of each of a condition's three bumps (default: 20)")
     add("--displacement", type=float, metavar="MM", help="a subject's mean shift of each bump (default: 3)")
     add("--subject-sd", type=float, metavar="SIZE", help="of the peak between subjects (default: 0.3)")
-    add(
-        "--run-sd",
-        type=float,
-        metavar="SHARE",
-        help="of a run's peak, relative to the subject's (default: 0.1)",
-    )
+    add("--run-sd", type=float, metavar="SHARE", help="of a run's peak, relative to the subject's (default: 0.1)")
     add("--noise-sd", type=float, metavar="SIZE", help="default: 1")
     add("--noise-fwhm", type=float, metavar="MM", help="the noise's smoothness (default: 0)")
     add(

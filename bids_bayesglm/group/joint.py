@@ -64,9 +64,7 @@ def subject_posteriors(
         done += width
     marginals = map(sampler.marginals, targets)
     return [
-        SubjectPosterior(
-            mask, expand(each.means, mask, 0.0), expand(each.variances, mask, 0.0), draws, counts
-        )
+        SubjectPosterior(mask, expand(each.means, mask, 0.0), expand(each.variances, mask, 0.0), draws, counts)
         for each, draws in zip(marginals, deviations, strict=True)
     ]
 
@@ -111,9 +109,7 @@ def joint_maps(
         _add_picks(deviations, np.asarray(subject.deviations), np.flatnonzero(mask), share, picks, signs)
     marginals = Marginals(mixture.weights, means[:, mask], variances[:, mask])
     counter = ExcursionCounter(marginals, settings)
-    for mean, draws in zip(
-        marginals.means, np.split(deviations, np.cumsum(counts)[:-1], axis=1), strict=True
-    ):
+    for mean, draws in zip(marginals.means, np.split(deviations, np.cumsum(counts)[:-1], axis=1), strict=True):
         counter.add(mean, draws)
     return counter.maps(marginals)
 

@@ -51,9 +51,7 @@ def blocks(observed: Array, design: Array) -> Iterator[Block]:
 def rank(design: Array) -> int:
     """The rank, whatever the columns' units."""
     lengths = np.linalg.norm(design, axis=0)
-    return (
-        int(np.linalg.matrix_rank(design / np.where(lengths > 0, lengths, 1), tol=1e-8)) if design.size else 0
-    )
+    return int(np.linalg.matrix_rank(design / np.where(lengths > 0, lengths, 1), tol=1e-8)) if design.size else 0
 
 
 def estimable(observed: Array, design: Array, min_dof: int = MIN_DOF) -> Array:
@@ -70,9 +68,7 @@ def t_test(maps: Array, design: Array, weights: Array) -> Estimate:
     for block in blocks(~np.isnan(maps), design):
         values, estimator = block.of(maps), weights @ np.linalg.pinv(block.design)
         effect[block.columns], dof[block.columns] = estimator @ values, block.dof
-        variance[block.columns] = (
-            (block.residuals(values) ** 2).sum(axis=0) / block.dof * (estimator @ estimator)
-        )
+        variance[block.columns] = (block.residuals(values) ** 2).sum(axis=0) / block.dof * (estimator @ estimator)
     return Estimate(effect, np.maximum(variance, 1e-300), dof)
 
 
@@ -82,9 +78,7 @@ def f_test(maps: Array, design: Array, rows: Array) -> dict[str, Array]:
     for block in blocks(~np.isnan(maps), design):
         values, q = block.of(maps), rank(rows.T)
         tested = np.linalg.svd(rows @ np.linalg.pinv(block.design), full_matrices=False)[2][:q] @ values
-        ratio = (tested**2).mean(axis=0) / np.maximum(
-            (block.residuals(values) ** 2).sum(axis=0) / block.dof, 1e-300
-        )
+        ratio = (tested**2).mean(axis=0) / np.maximum((block.residuals(values) ** 2).sum(axis=0) / block.dof, 1e-300)
         statistic[block.columns], p[block.columns] = ratio, special.fdtrc(q, block.dof, ratio)
     return {"F": statistic, "z": p_to_z(p), "p": p}
 
@@ -118,9 +112,7 @@ def permutation_test(maps: Array, design: Array, weights: Array, count: int, see
         basis = np.linalg.qr(np.column_stack([weights @ np.linalg.pinv(block.design), nuisance]))[0]
         basis[:, 0] *= np.sign(basis[:, 0] @ (weights @ np.linalg.pinv(block.design)))
         own = keys[:, block.rows]
-        moved = (
-            basis[np.argsort(own, axis=1)] if permute else np.where(own < 0.5, -1.0, 1.0)[:, :, None] * basis
-        )
+        moved = basis[np.argsort(own, axis=1)] if permute else np.where(own < 0.5, -1.0, 1.0)[:, :, None] * basis
         residuals = block.residuals(block.of(maps), nuisance)
         residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-300)
         tested = moved[:, :, 0] @ residuals

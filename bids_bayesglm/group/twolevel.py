@@ -45,14 +45,7 @@ class Population:
 
 
 def fit_population(
-    maps: Array,
-    variances: Array,
-    design: Array,
-    domain: Domain,
-    mask: Array,
-    *,
-    spatial_noise: bool,
-    seed: int,
+    maps: Array, variances: Array, design: Array, domain: Domain, mask: Array, *, spatial_noise: bool, seed: int
 ) -> Population:
     """Fit subjects' estimates and variances (M, mask.sum()), which are NaN where missing."""
     size, width = maps.shape[1], design.shape[1]
@@ -85,17 +78,11 @@ def calibrated_test(population: Population, maps: Array, weights: Array, count: 
     the null hypothesis expects.
     """
     rng = random_stream(seed, "calibration")
-    smoother = PriorSmoother(
-        population.estimate(weights), population.domain, population.mask, population.noise, rng
-    )
+    smoother = PriorSmoother(population.estimate(weights), population.domain, population.mask, population.noise, rng)
     residuals = np.zeros(maps.shape, np.float32)
     for block in blocks(~np.isnan(maps), population.design):
-        residuals[np.ix_(block.rows, block.columns)] = block.residuals(
-            block.of(maps), block.nuisance(weights)
-        )
+        residuals[np.ix_(block.rows, block.columns)] = block.residuals(block.of(maps), block.nuisance(weights))
     smoothed = smoother(residuals.T).T
     smoothed[np.isnan(maps)] = np.nan
-    first, second = (
-        permutation_test(each, population.design, weights, count, seed) for each in (smoothed, maps)
-    )
+    first, second = (permutation_test(each, population.design, weights, count, seed) for each in (smoothed, maps))
     return first.joined(second)

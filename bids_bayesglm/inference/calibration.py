@@ -55,9 +55,7 @@ class PriorSmoother:
             part = maps[:, start : start + COLUMNS]
             fields = np.zeros((1, self._mask.size, part.shape[1]), np.float32)
             fields[0, self._mask] = part
-            out[:, start : start + COLUMNS] = self._factor.solve(self._system.data_times(fields)[0])[
-                self._mask
-            ]
+            out[:, start : start + COLUMNS] = self._factor.solve(self._system.data_times(fields)[0])[self._mask]
         return out
 
 

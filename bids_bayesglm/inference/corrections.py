@@ -29,9 +29,7 @@ class Test:
     def joined(self, other: "Test") -> "Test":
         """Both tests as one family."""
         extremes = np.array([self.null_extremes, other.null_extremes])
-        return Test(
-            self.estimate, np.array([extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)]), other.estimate
-        )
+        return Test(self.estimate, np.array([extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)]), other.estimate)
 
     def z(self, threshold: float, direction: str) -> Array:
         estimates = [each for each in (self.estimate, self.alternative) if each is not None]
@@ -42,22 +40,12 @@ def classical_maps(estimate: Estimate, direction: str) -> dict[str, Array]:
     """Uncorrected maps. ``p`` is for the direction given."""
     t = estimate.t()
     p = _uncorrected(estimate, 0.0, direction)
-    return {
-        "effect": estimate.effect,
-        "variance": estimate.variance,
-        "t": t,
-        "z": t_to_z(t, estimate.dof),
-        "p": p,
-    }
+    return {"effect": estimate.effect, "variance": estimate.variance, "t": t, "z": t_to_z(t, estimate.dof), "p": p}
 
 
-def corrected_maps(
-    tests: Sequence[Test], correction: str, settings: InferenceSettings
-) -> list[dict[str, Array]]:
+def corrected_maps(tests: Sequence[Test], correction: str, settings: InferenceSettings) -> list[dict[str, Array]]:
     """For each structure, ``pcorrected`` and ``active`` (thresholds, n). Each threshold is its own family."""
-    p = np.array(
-        [_corrected(tests, correction, threshold, settings.direction) for threshold in settings.thresholds]
-    )
+    p = np.array([_corrected(tests, correction, threshold, settings.direction) for threshold in settings.thresholds])
     parts = np.split(p, np.cumsum([test.estimate.effect.size for test in tests])[:-1], axis=1)
     return [{"pcorrected": part, "active": part <= settings.alpha} for part in parts]
 
@@ -66,9 +54,7 @@ def _corrected(tests: Sequence[Test], correction: str, threshold: float, directi
     if correction == "permutation":
         extremes = np.array([test.null_extremes for test in tests])
         highest, lowest = extremes[:, 0].max(axis=0), -extremes[:, 1].min(axis=0)
-        null = np.sort(
-            {"positive": highest, "negative": lowest, "both": np.maximum(highest, lowest)}[direction]
-        )
+        null = np.sort({"positive": highest, "negative": lowest, "both": np.maximum(highest, lowest)}[direction])
         z = np.concatenate([test.z(threshold, direction) for test in tests])
         # The margin counts a permutation that reproduces the data as a tie, despite rounding.
         return (1 + null.size - np.searchsorted(null, z - 1e-4)) / (1 + null.size)

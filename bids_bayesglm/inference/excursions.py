@@ -50,17 +50,13 @@ class ExcursionCounter:
     def __init__(self, marginals: Marginals, settings: InferenceSettings) -> None:
         self._settings = settings
         self._signs = signs_of(marginals.mean, settings.direction)
-        self._orders = [
-            np.argsort(marginals.log_miss(self._signs, u), kind="stable") for u in settings.thresholds
-        ]
+        self._orders = [np.argsort(marginals.log_miss(self._signs, u), kind="stable") for u in settings.thresholds]
         self._failures = np.zeros((len(self._orders), self._signs.size + 1), np.int32)
 
     def add(self, mean: Array, deviations: Array) -> None:
         """Count the draws ``mean`` (n,) plus ``deviations`` (n, W)."""
         deviations = np.ascontiguousarray(deviations, np.float32)
-        for threshold, order, failures in zip(
-            self._settings.thresholds, self._orders, self._failures, strict=True
-        ):
+        for threshold, order, failures in zip(self._settings.thresholds, self._orders, self._failures, strict=True):
             _count_failures(deviations, threshold - self._signs * mean, self._signs, order, failures)
 
     def maps(self, marginals: Marginals) -> dict[str, Array]:

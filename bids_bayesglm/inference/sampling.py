@@ -53,10 +53,7 @@ class Sampler:
         for component, width in track(batches, "posterior draws"):
             posteriors = self._posteriors(component)
             if width:
-                yield (
-                    component,
-                    [self._draw(run, posterior, rng, width) for run, posterior in enumerate(posteriors)],
-                )
+                yield (component, [self._draw(run, posterior, rng, width) for run, posterior in enumerate(posteriors)])
 
     def mean(self, component: int, target: Target) -> Array:
         return self._means[component, list(target.runs), target.contrast].mean(axis=0)
@@ -82,9 +79,7 @@ class Sampler:
 
     def _draw(self, run: int, posterior: Posterior, rng: np.random.Generator, width: int) -> Array:
         weights = self._weights[run].astype(np.float32)
-        exact, rough = (
-            np.tensordot(weights, x.compress(self._mask, axis=1), 1) for x in posterior.draw(rng, width)
-        )
+        exact, rough = (np.tensordot(weights, x.compress(self._mask, axis=1), 1) for x in posterior.draw(rng, width))
         self._squares[run] += np.einsum("cnw,cnw->cn", exact, exact)
         self._products[run] += np.einsum("cnw,cnw->cn", exact, rough)
         return exact
@@ -97,11 +92,7 @@ def average(deviations: Sequence[Array], target: Target) -> Array:
 
 
 def posterior_maps(
-    sampler: Sampler,
-    mixture: Mixture,
-    targets: Sequence[Target],
-    settings: InferenceSettings,
-    rng: np.random.Generator,
+    sampler: Sampler, mixture: Mixture, targets: Sequence[Target], settings: InferenceSettings, rng: np.random.Generator
 ) -> dict[Target, dict[str, Array]]:
     """Every target's posterior maps, from one stream of draws. A pilot stream fixes the orders."""
     for _ in sampler.stream(allocate(mixture.weights, PILOT_DRAWS), rng):

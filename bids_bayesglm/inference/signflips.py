@@ -25,13 +25,9 @@ def flip_tests(
     """
     runs = sorted({run for target in targets for run in target.runs})
     restore = {run: np.maximum(1 - fits[run].leverage, 0.05) ** -0.5 for run in runs}
-    flipped = {
-        run: _flipped_weights(fits[run], weights, count, random_stream(seed, "flips", run)) for run in runs
-    }
+    flipped = {run: _flipped_weights(fits[run], weights, count, random_stream(seed, "flips", run)) for run in runs}
     variances = {run: fits[run].variance(weights) for run in runs}
-    extremes = {
-        target: np.array([[-np.inf], [np.inf]], np.float32).repeat(count, axis=1) for target in targets
-    }
+    extremes = {target: np.array([[-np.inf], [np.inf]], np.float32).repeat(count, axis=1) for target in targets}
     for start in range(0, len(fits[0].residuals), CHUNK):
         rows = slice(start, start + CHUNK)
         scores = np.empty((len(runs), len(fits[0].residuals[rows]), count), np.float32)
@@ -47,18 +43,14 @@ def flip_tests(
     for target in targets:
         chosen = [fits[run] for run in target.runs]
         volumes = sum(fit.leverage.size for fit in chosen)
-        tests[target] = Test(
-            estimate(chosen, weights), _normal_scores(extremes[target].astype(float), volumes)
-        )
+        tests[target] = Test(estimate(chosen, weights), _normal_scores(extremes[target].astype(float), volumes))
     return tests
 
 
 def _flipped_weights(fit: RunFit, weights: Array, count: int, rng: np.random.Generator) -> Array:
     """The contrast's unit weights on the volumes under each flip (kept, count)."""
     own = fit.volume_weights @ weights
-    return (rng.choice([-1.0, 1.0], (own.size, count)) * (own / np.linalg.norm(own))[:, None]).astype(
-        np.float32
-    )
+    return (rng.choice([-1.0, 1.0], (own.size, count)) * (own / np.linalg.norm(own))[:, None]).astype(np.float32)
 
 
 def _normal_scores(scores: Array, volumes: int) -> Array:

@@ -14,12 +14,7 @@ from bids_bayesglm.inference.sampling import Sampler, Target, posterior_maps
 from bids_bayesglm.inference.signflips import flip_tests
 from bids_bayesglm.models import classical
 from bids_bayesglm.models.classical import RunFit
-from bids_bayesglm.models.noise import (
-    SpatialNoise,
-    fit_spatial_noise,
-    lag_one_autocorrelation,
-    neighbour_correlation,
-)
+from bids_bayesglm.models.noise import SpatialNoise, fit_spatial_noise, lag_one_autocorrelation, neighbour_correlation
 from bids_bayesglm.models.spde.fit import fit_spde
 from bids_bayesglm.models.spde.integration import Mixture, integration_points
 from bids_bayesglm.models.spde.likelihood import Evidence, Likelihood
@@ -45,10 +40,7 @@ class Whitened:
     autocorrelation: list[float]
 
     def evidence(self) -> list[Evidence]:
-        return [
-            Evidence.of(fit, self.support.mask, noise)
-            for fit, noise in zip(self.fits, self.noises, strict=True)
-        ]
+        return [Evidence.of(fit, self.support.mask, noise) for fit, noise in zip(self.fits, self.noises, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +83,9 @@ def prewhiten(prepared: Prepared, designs: Sequence[Design], settings: NoiseSett
     fits = [classical.fit_run(*run) for run in track(runs, "prewhitening")]
     edges = support.domain.edges_within(support.mask)
     spatial = settings.noise_model == "spatial"
-    noises = [
-        fit_spatial_noise(fit.residuals, fit.dof, edges, rng) if spatial else SpatialNoise() for fit in fits
-    ]
+    noises = [fit_spatial_noise(fit.residuals, fit.dof, edges, rng) if spatial else SpatialNoise() for fit in fits]
     neighbours = [neighbour_correlation(fit.residuals, edges) for fit in fits]
-    return Whitened(
-        support, fits, noises, neighbours, [lag_one_autocorrelation(fit.residuals) for fit in fits]
-    )
+    return Whitened(support, fits, noises, neighbours, [lag_one_autocorrelation(fit.residuals) for fit in fits])
 
 
 def smooth(prepared: Prepared, fwhm_mm: float) -> Prepared:
@@ -106,9 +94,7 @@ def smooth(prepared: Prepared, fwhm_mm: float) -> Prepared:
     return replace(prepared, series=[smoother(run) for run in prepared.series])
 
 
-def classical_tests(
-    whitened: Whitened, contrasts: Sequence[Contrast], n_permutations: int, seed: int
-) -> Classical:
+def classical_tests(whitened: Whitened, contrasts: Sequence[Contrast], n_permutations: int, seed: int) -> Classical:
     """The classical GLM's tests of every contrast, in each run and their average. 0 permutations skips the flips."""
     fits = whitened.fits
     result = Classical([fit.effects for fit in fits], [fit.covariances for fit in fits], {}, {}, {})
@@ -155,9 +141,7 @@ def summarise_posterior(
     if not targets:
         return {}
     weights = np.array([np.zeros(each.uses.size) if each.is_f else each.weights for each in contrasts])
-    sampler = Sampler(
-        [Likelihood(run, fitted.support.domain) for run in fitted.evidence], fitted.mixture, weights
-    )
+    sampler = Sampler([Likelihood(run, fitted.support.domain) for run in fitted.evidence], fitted.mixture, weights)
     return posterior_maps(sampler, fitted.mixture, targets, settings, random_stream(seed, "draws"))
 
 

@@ -129,10 +129,7 @@ def find_cohorts(output: Path, selection: Selection, *, need_spde: bool) -> list
 def paired(cohorts: Sequence[Cohort], name: str, weights: Mapping[str, float]) -> list[Cohort]:
     """For each task, the cohort of a weighted sum of sessions, among the subjects that have them all."""
     weights = {session.removeprefix("ses-"): weight for session, weight in weights.items()}
-    known, label = (
-        {cohort.entities["ses"] for cohort in cohorts if "ses" in cohort.entities},
-        labels([name])[name],
-    )
+    known, label = ({cohort.entities["ses"] for cohort in cohorts if "ses" in cohort.entities}, labels([name])[name])
     if label in known:
         raise UsageError(f"--session-contrast '{name}' has the name of a real session. Give it another.")
     tasks: dict[str, dict[str, Cohort]] = defaultdict(dict)
@@ -141,23 +138,17 @@ def paired(cohorts: Sequence[Cohort], name: str, weights: Mapping[str, float]) -
     result = []
     for sessions in (each for each in tasks.values() if set(weights) <= set(each)):
         parts = {
-            session: {member.subject: member.parts[0] for member in sessions[session].members}
-            for session in weights
+            session: {member.subject: member.parts[0] for member in sessions[session].members} for session in weights
         }
         subjects = sorted(set.intersection(*map(set, parts.values())))
         if left_out := set().union(*parts.values()) - set(subjects):
             logger.warning(
-                "--session-contrast '%s' leaves out %s, who lack a session.",
-                name,
-                _subjects(sorted(left_out)),
+                "--session-contrast '%s' leaves out %s, who lack a session.", name, _subjects(sorted(left_out))
             )
         if not subjects:
-            raise DataError(
-                f"--session-contrast '{name}': no subject has all of the sessions {listing(weights)}."
-            )
+            raise DataError(f"--session-contrast '{name}': no subject has all of the sessions {listing(weights)}.")
         members = [
-            Member(s, [Part(weight, parts[session][s].models) for session, weight in weights.items()])
-            for s in subjects
+            Member(s, [Part(weight, parts[session][s].models) for session, weight in weights.items()]) for s in subjects
         ]
         first = sessions[next(iter(weights))]
         result.append(_checked(Cohort({**first.entities, "ses": label}, members, first.structures, weights)))
@@ -183,13 +174,9 @@ def _cohort(subjects: Mapping[str, list[BidsFile]], wanted: Sequence[str], need_
                 "classical": classical,
                 **({"spde": _spde_beside(classical)} if need_spde else {}),
             }.items():
-                models[method] |= {
-                    name: model for name in model.metadata["Structures"] if not wanted or name in wanted
-                }
+                models[method] |= {name: model for name in model.metadata["Structures"] if not wanted or name in wanted}
         if not models["classical"]:
-            raise NoMatchError(
-                f"{files[0].path} has none of the structures {listing(wanted)}. Change --structures."
-            )
+            raise NoMatchError(f"{files[0].path} has none of the structures {listing(wanted)}. Change --structures.")
         members.append(Member(subject, [Part(1.0, dict(models))]))
     entities = without(next(iter(subjects.values()))[0].entities, "sub", "hemi", "desc")
     return _checked(Cohort(entities, members, sorted(members[0].parts[0].models["classical"])))
@@ -223,27 +210,19 @@ def _checked(cohort: Cohort) -> Cohort:
             sorted({str(m.metadata["Settings"].get(name)) for m in part.models["classical"].values()})
         )
 
-    remedy = (
-        "Run the participant level again with the same options, or choose subjects with --participant-label."
-    )
+    remedy = "Run the participant level again with the same options, or choose subjects with --participant-label."
     if found := differences(lambda part: " and ".join(sorted(part.models["classical"]))):
         raise DataError(
             f"{cohort.label}: the subjects have different hemispheres: {found}. Choose one with --structures."
         )
-    if found := differences(
-        lambda part: "CIFTI" if "hemi" not in part.example.metadata["Entities"] else "GIFTI"
-    ):
+    if found := differences(lambda part: "CIFTI" if "hemi" not in part.example.metadata["Entities"] else "GIFTI"):
         raise DataError(f"{cohort.label}: the subjects' formats differ: {found}. {remedy}")
     for name in SHARED_SETTINGS:
         if found := differences(setting(name)):
-            raise DataError(
-                f"{cohort.label}: the subjects were analysed with different --{name}: {found}. {remedy}"
-            )
+            raise DataError(f"{cohort.label}: the subjects were analysed with different --{name}: {found}. {remedy}")
     for name in USUALLY_SHARED:
         if found := differences(setting(name)):
-            logger.warning(
-                "%s: the subjects were analysed with different --%s: %s.", cohort.label, name, found
-            )
+            logger.warning("%s: the subjects were analysed with different --%s: %s.", cohort.label, name, found)
     if found := differences(_meshes):
         raise DataError(
             f"{cohort.label}: the subjects' meshes differ: {found}. Analyse all of them in one standard space; see --space."

@@ -19,30 +19,18 @@ PRESETS = {
     "none": [],
     "motion6": MOTION,
     "motion12": [name + ending for ending in ("", "_derivative1") for name in MOTION],
-    "motion24": [
-        name + ending for ending in ("", "_derivative1", "_power2", "_derivative1_power2") for name in MOTION
-    ],
+    "motion24": [name + ending for ending in ("", "_derivative1", "_power2", "_derivative1_power2") for name in MOTION],
     "acompcor": ["a_comp_cor_0[0-5]"],
 }
 DEFAULT = "motion12"
-_OLD_NAMES = {
-    "x": "trans_x",
-    "y": "trans_y",
-    "z": "trans_z",
-    "rotx": "rot_x",
-    "roty": "rot_y",
-    "rotz": "rot_z",
-}
+_OLD_NAMES = {"x": "trans_x", "y": "trans_y", "z": "trans_z", "rotx": "rot_x", "roty": "rot_y", "rotz": "rot_z"}
 _OLD_NAMES |= {
     "whitematter": "white_matter",
     "globalsignal": "global_signal",
     "stddvars": "std_dvars",
     "non-stddvars": "dvars",
 }
-_OLD_NAMES |= {
-    "framewisedisplacement": "framewise_displacement",
-    "nonsteadystateoutlier": "non_steady_state_outlier",
-}
+_OLD_NAMES |= {"framewisedisplacement": "framewise_displacement", "nonsteadystateoutlier": "non_steady_state_outlier"}
 _OLD_NAMES |= {"acompcor": "a_comp_cor_", "tcompcor": "t_comp_cor_", "aromaaggrcomp": "aroma_motion_"}
 _DERIVED = re.compile(r"(.+)_(derivative1|power2)")
 
@@ -61,9 +49,7 @@ class Confounds:
     def __init__(self, path: Path | None, image: Path, volumes: int) -> None:
         self.path, self._image, self._volumes = path, image, volumes
         self._table = read_table(path) if path else None
-        self._columns = (
-            {current_name(name): name for name in self._table.columns} if self._table is not None else {}
-        )
+        self._columns = {current_name(name): name for name in self._table.columns} if self._table is not None else {}
         if self._table is not None and len(self._table) != volumes:
             raise DataError(
                 f"{path} has {len(self._table)} rows, but {image} has {volumes} volumes. Use the files of one preprocessing "
@@ -88,11 +74,7 @@ class Confounds:
     def select(self, wanted: Sequence[str] | None) -> list[str]:
         """The columns for --confounds. Only the default may find nothing."""
         if wanted is None and not all(map(self._has, MOTION)):
-            lack = (
-                f"{self.path} lacks the motion parameters"
-                if self.path
-                else f"{self._image} has no confounds file"
-            )
+            lack = f"{self.path} lacks the motion parameters" if self.path else f"{self._image} has no confounds file"
             logger.warning("%s, so no confounds are removed. Add --confounds none if that is intended.", lack)
             return []
         names = []
@@ -145,6 +127,4 @@ class Confounds:
 
     def _has(self, name: str) -> bool:
         derived = _DERIVED.fullmatch(name)
-        return name in self._columns or (
-            derived is not None and derived[1].count("_") < 6 and self._has(derived[1])
-        )
+        return name in self._columns or (derived is not None and derived[1].count("_") < 6 and self._has(derived[1]))

@@ -28,9 +28,7 @@ LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nilearn", "nipype", "pybids"
 def check_output_dir(output: Path, inputs: Iterable[Path]) -> None:
     """Refuse a folder that belongs to another dataset, whose description would be lost."""
     if any(output.resolve() == root.resolve() for root in inputs):
-        raise UsageError(
-            f"{output} is an input dataset. Write to a folder of its own, such as derivatives/{APP_NAME}."
-        )
+        raise UsageError(f"{output} is an input dataset. Write to a folder of its own, such as derivatives/{APP_NAME}.")
     if output.exists() and not output.is_dir():
         raise OutputError(f"{output} is a file. Give a folder for the output.")
     dataset = Dataset(output)
@@ -100,11 +98,7 @@ class MapSet:
 
 
 def write_maps(
-    maps: MapSet,
-    structures: Mapping[str, Mapping[str, Array]],
-    grid: Grid,
-    settings: InferenceSettings,
-    units: str,
+    maps: MapSet, structures: Mapping[str, Mapping[str, Array]], grid: Grid, settings: InferenceSettings, units: str
 ) -> list[Path]:
     """Write each statistic of ``structures[name][statistic]``: (vertices,), or (thresholds, vertices)."""
     written = []

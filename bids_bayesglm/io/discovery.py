@@ -56,9 +56,7 @@ class Run:
         return None
 
     def confounds(self) -> Path | None:
-        found = self.source.inherited(
-            ["timeseries", "regressors"], "tsv", {**self.entities, "desc": "confounds"}
-        )
+        found = self.source.inherited(["timeseries", "regressors"], "tsv", {**self.entities, "desc": "confounds"})
         found = [file for file in found if file.entities.get("desc") == "confounds"]
         current = [file for file in found if file.suffix == "timeseries"]
         return _most_specific(current or found) if found else None
@@ -66,18 +64,10 @@ class Run:
     def sidecars(self) -> tuple[list[Path], list[Path]]:
         """The JSON files of the derivative and of the raw run, each from general to specific."""
         image = self.images[0]
-        own = [
-            f
-            for ext in ("dtseries.json", "json")
-            for f in self.source.inherited(["bold", ""], ext, image.entities)
-        ]
+        own = [f for ext in ("dtseries.json", "json") for f in self.source.inherited(["bold", ""], ext, image.entities)]
         # fMRIPrep combines echoes, whose timing is the same.
         ignoring = [key for key in ("echo", "part") if key not in self.entities]
-        raw = (
-            self.raw.inherited(["bold"], "json", self.entities, ignoring)
-            if self.raw.root != self.source.root
-            else []
-        )
+        raw = self.raw.inherited(["bold"], "json", self.entities, ignoring) if self.raw.root != self.source.root else []
         return [file.path for file in own if file.entities or file.suffix], [file.path for file in raw]
 
 
@@ -90,11 +80,7 @@ class Selection:
     structures: tuple[str, ...] = ()
 
     def accepts_space(self, entities: Entities) -> bool:
-        return self.space in (
-            None,
-            entities.get("space"),
-            f"{entities.get('space')}:den-{entities.get('den')}",
-        )
+        return self.space in (None, entities.get("space"), f"{entities.get('space')}:den-{entities.get('den')}")
 
 
 def find_runs(
@@ -103,9 +89,7 @@ def find_runs(
     """A subject's runs, each once, and the subject's files in each derivative dataset."""
     raw_source = Source(raw.root, raw.files(subject))
     sources = [raw_source if each is raw else Source(each.root, each.files(subject)) for each in derivatives]
-    images = [
-        (source, file) for source in sources for file in source.files if _is_surface_series(file, subject)
-    ]
+    images = [(source, file) for source in sources for file in source.files if _is_surface_series(file, subject)]
     if not images:
         raise MissingInputError(_nothing_preprocessed(subject, sources))
     chosen = [(source, file) for source, file in images if _selected(file, selection)]
@@ -121,32 +105,20 @@ def find_runs(
 
 def _is_surface_series(file: BidsFile, subject: str) -> bool:
     # Before version 20.1, fMRIPrep's GIFTI names had no suffix.
-    named = file.extension == CIFTI or (
-        file.extension == GIFTI and file.entities.get("hemi") in HEMISPHERES.values()
-    )
-    return (
-        named
-        and file.suffix in ("bold", "")
-        and "task" in file.entities
-        and file.entities.get("sub") == subject
-    )
+    named = file.extension == CIFTI or (file.extension == GIFTI and file.entities.get("hemi") in HEMISPHERES.values())
+    return named and file.suffix in ("bold", "") and "task" in file.entities and file.entities.get("sub") == subject
 
 
 def _selected(file: BidsFile, selection: Selection) -> bool:
     entities = {**file.entities, "suffix": "bold", "extension": file.extension, "datatype": "func"}
-    if (
-        not any("desc" in filters for filters in selection.filters)
-        and entities.get("desc", "preproc") != "preproc"
-    ):
+    if not any("desc" in filters for filters in selection.filters) and entities.get("desc", "preproc") != "preproc":
         return False
     if selection.structures and entities.get("hemi") not in (
         None,
         *(HEMISPHERES[name] for name in selection.structures),
     ):
         return False
-    return selection.accepts_space(entities) and all(
-        accepts(filters, entities) for filters in selection.filters
-    )
+    return selection.accepts_space(entities) and all(accepts(filters, entities) for filters in selection.filters)
 
 
 def _best_space(images: list[tuple[Source, BidsFile]]) -> list[tuple[Source, BidsFile]]:
@@ -156,11 +128,7 @@ def _best_space(images: list[tuple[Source, BidsFile]]) -> list[tuple[Source, Bid
         return (file.extension, *(file.entities.get(key, "") for key in ("space", "den", "res")))
 
     def rank(file: BidsFile) -> tuple[bool, ...]:
-        return (
-            file.extension != CIFTI,
-            file.entities.get("space") == "fsnative",
-            file.entities.get("den") == "170k",
-        )
+        return (file.extension != CIFTI, file.entities.get("space") == "fsnative", file.entities.get("den") == "170k")
 
     best = min((file for _, file in images), key=rank)
     kept = [(source, file) for source, file in images if kind(file) == kind(best)]
@@ -173,9 +141,7 @@ def _best_space(images: list[tuple[Source, BidsFile]]) -> list[tuple[Source, Bid
     )
     if lost := {_acquisition(file) for _, file in images} - {_acquisition(file) for _, file in kept}:
         logger.warning(
-            "%s: %s exist only in another space or format, and are left out. See --space.",
-            name,
-            listing(sorted(lost)),
+            "%s: %s exist only in another space or format, and are left out. See --space.", name, listing(sorted(lost))
         )
     return kept
 
@@ -190,12 +156,8 @@ def _one_of_each(images: list[tuple[Source, BidsFile]], raw: Source) -> list[Run
     for source, file in images:
         run = runs.setdefault(_acquisition(file), Run([], source, raw))
         if run.source is not source:
-            logger.info(
-                "%s is in %s too; using that one, not %s.", file.path.name, run.source.root, source.root
-            )
-        elif twins := [
-            other for other in run.images if other.entities.get("hemi") == file.entities.get("hemi")
-        ]:
+            logger.info("%s is in %s too; using that one, not %s.", file.path.name, run.source.root, source.root)
+        elif twins := [other for other in run.images if other.entities.get("hemi") == file.entities.get("hemi")]:
             raise DataError(
                 f"{twins[0].path} and {file.path} are the same run. Remove one, or choose with --bids-filter-file."
             )
@@ -204,11 +166,7 @@ def _one_of_each(images: list[tuple[Source, BidsFile]], raw: Source) -> list[Run
 
     def order(run: Run) -> tuple[str, str, str]:
         entities = run.entities
-        return (
-            stem(without(entities, "run", "dir")),
-            entities.get("run", "").zfill(9),
-            entities.get("dir", ""),
-        )
+        return (stem(without(entities, "run", "dir")), entities.get("run", "").zfill(9), entities.get("dir", ""))
 
     return sorted(runs.values(), key=order)
 
@@ -222,9 +180,7 @@ def _most_specific(files: list[BidsFile]) -> Path:
 
 
 def _nothing_preprocessed(subject: str, sources: Sequence[Source]) -> str:
-    volumes = any(
-        file.suffix == "bold" and file.entities.get("desc") == "preproc" for s in sources for file in s.files
-    )
+    volumes = any(file.suffix == "bold" and file.entities.get("desc") == "preproc" for s in sources for file in s.files)
     found = "only volumes, which this version does not analyse" if volumes else "no preprocessed runs"
     return (
         f"sub-{subject} has {found}: no *_bold.dtseries.nii or *_hemi-*_bold.func.gii in "

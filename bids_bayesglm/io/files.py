@@ -61,9 +61,7 @@ def read_text(path: Path, limit: int) -> str:
     """Decode a file as its byte-order mark says, else as UTF-8, else as Windows-1252."""
     size = require(path)
     if size > limit:
-        raise DataError(
-            f"{path} has {size:,} bytes, and the limit is {limit:,}. Check that it is the right file."
-        )
+        raise DataError(f"{path} has {size:,} bytes, and the limit is {limit:,}. Check that it is the right file.")
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
@@ -73,13 +71,9 @@ def read_text(path: Path, limit: int) -> str:
             text = raw.decode(attempt)
             if "\0" not in text:
                 if attempt != encoding:
-                    logger.warning(
-                        "%s is not UTF-8, so it was read as Windows-1252. Check accented names.", path
-                    )
+                    logger.warning("%s is not UTF-8, so it was read as Windows-1252. Check accented names.", path)
                 return (
-                    unicodedata.normalize("NFC", text.replace("\ufeff", ""))
-                    .replace("\r\n", "\n")
-                    .replace("\r", "\n")
+                    unicodedata.normalize("NFC", text.replace("\ufeff", "")).replace("\r\n", "\n").replace("\r", "\n")
                 )
     raise DataError(f"{path} is not text in a known encoding. Save it as plain UTF-8 text.")
 

@@ -101,9 +101,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise DataError(
-            f"{path} is truncated, damaged or not {kind} ({cause}). Copy or create it again."
-        ) from error
+        raise DataError(f"{path} is truncated, damaged or not {kind} ({cause}). Copy or create it again.") from error
     finally:
         nib.imageglobals.logger.setLevel(level)
 
@@ -127,9 +125,7 @@ def structure_of(path: Path, image: Any, default: str | None) -> str:
     found = {name for name, label in GIFTI_NAMES.items() if label in stated}
     named = {name for name, letter in HEMISPHERES.items() if BidsFile(path).entities.get("hemi") == letter}
     if len(found | named) > 1:
-        raise DataError(
-            f"{path} is named for one hemisphere, but its metadata say the other. Check which it is."
-        )
+        raise DataError(f"{path} is named for one hemisphere, but its metadata say the other. Check which it is.")
     for name, letter in HEMISPHERES.items():
         if not found | named and re.search(rf"(^|[._-])({letter}|{letter.lower()}h|{name})[._-]", path.name):
             return name
@@ -141,9 +137,7 @@ def structure_of(path: Path, image: Any, default: str | None) -> str:
 
 def encode_gifti(rows: Array, structure: str, intent: str, metadata: Sequence[dict[str, str]]) -> bytes:
     arrays = [
-        gifti.GiftiDataArray(
-            np.asarray(row, np.float32), intent, "NIFTI_TYPE_FLOAT32", meta=gifti.GiftiMetaData(meta)
-        )
+        gifti.GiftiDataArray(np.asarray(row, np.float32), intent, "NIFTI_TYPE_FLOAT32", meta=gifti.GiftiMetaData(meta))
         for row, meta in zip(rows, metadata, strict=True)
     ]
     return nib.GiftiImage(
@@ -170,9 +164,7 @@ def _read_cifti(path: Path) -> Image:
     header = next(ext for ext in container.header.extensions if ext.get_code() == 32).get_content()
     frames, axis = header.get_axis(0), header.get_axis(1)
     data = np.asanyarray(container.dataobj).reshape(len(frames), len(axis), order="F").T
-    sizes = {
-        name: int(axis.nvertices[label]) for name, label in CIFTI_NAMES.items() if label in axis.nvertices
-    }
+    sizes = {name: int(axis.nvertices[label]) for name, label in CIFTI_NAMES.items() if label in axis.nvertices}
     if not sizes:
         raise DataError(f"{path} holds no cortical surface. Use a CIFTI file with at least one hemisphere.")
     grid = Grid(sizes, axis)

@@ -56,9 +56,7 @@ class Dataset:
         """The files that can apply to a subject: the dataset's top level, then the subject's folder."""
         folder = self.root / f"sub-{subject}"
         own = self._index(folder, subject) if folder.is_dir() else []
-        return self._top_level + [
-            BidsFile(Path(path)) for path in sorted(own) if not Path(path).name.startswith(".")
-        ]
+        return self._top_level + [BidsFile(Path(path)) for path in sorted(own) if not Path(path).name.startswith(".")]
 
     @cached_property
     def _top_level(self) -> list[BidsFile]:
@@ -75,13 +73,8 @@ class Dataset:
             if self._database_dir is None:
                 return _layout(folder).get(return_type="filename")
             # A folder's time changes when a file is added or removed, so a saved index is never stale.
-            state = [
-                (path, Path(path).stat().st_mtime_ns)
-                for path, _, _ in sorted(os.walk(folder, followlinks=True))
-            ]
-            saved = (
-                self._database_dir / f"{folder.name}_{hashlib.sha256(ascii(state).encode()).hexdigest()[:16]}"
-            )
+            state = [(path, Path(path).stat().st_mtime_ns) for path, _, _ in sorted(os.walk(folder, followlinks=True))]
+            saved = self._database_dir / f"{folder.name}_{hashlib.sha256(ascii(state).encode()).hexdigest()[:16]}"
             if not saved.exists():
                 _save_index(folder, saved)
             return _load(saved).get(return_type="filename")
@@ -99,18 +92,14 @@ def _layout(folder: Path, database: Path | None = None) -> Any:
     from bids.layout import BIDSLayoutIndexer
 
     # Sidecars go through our own reader, which accepts more than pybids does.
-    return BIDSLayout(
-        folder, validate=False, indexer=BIDSLayoutIndexer(index_metadata=False), database_path=database
-    )
+    return BIDSLayout(folder, validate=False, indexer=BIDSLayoutIndexer(index_metadata=False), database_path=database)
 
 
 def _load(database: Path) -> Any:
     try:
         return BIDSLayout.load(database)
     except Exception as error:
-        raise DataError(
-            f"{database} is not a usable pybids index ({error}). Delete it, and it is rebuilt."
-        ) from error
+        raise DataError(f"{database} is not a usable pybids index ({error}). Delete it, and it is rebuilt.") from error
 
 
 def _save_index(folder: Path, saved: Path) -> None:
@@ -152,16 +141,12 @@ def open_derivatives(raw: Dataset, given: Iterable[Path], database_dir: Path | N
     given = list(given)
     for path in given:
         if not path.is_dir():
-            raise MissingInputError(
-                f"--derivatives {path} is not a folder. Give the root of fMRIPrep's output."
-            )
+            raise MissingInputError(f"--derivatives {path} is not a folder. Give the root of fMRIPrep's output.")
     found = []
     for parent in given or [raw.root / "derivatives"]:
         datasets = [Dataset(root, database_dir) for root in _roots(parent)]
         ours = [dataset for dataset in datasets if dataset.pipeline == APP_NAME]
-        found += sorted(
-            (d for d in datasets if d not in ours), key=lambda d: (d.pipeline != "fmriprep", d.root.parts)
-        )
+        found += sorted((d for d in datasets if d not in ours), key=lambda d: (d.pipeline != "fmriprep", d.root.parts))
     return found if given else [*found, raw]
 
 
@@ -181,16 +166,12 @@ def parse_filters(content: object, source: str) -> Filters:
     filters: Filters = {}
     for key, value in content.items():
         if key not in FILTER_KEYS:
-            raise DataError(
-                f"{source} filters on '{key}', which is no BIDS entity. {suggest(key, FILTER_KEYS)}"
-            )
+            raise DataError(f"{source} filters on '{key}', which is no BIDS entity. {suggest(key, FILTER_KEYS)}")
         values = value if isinstance(value, list) else [value]
         if not all(each is None or isinstance(each, str | int) for each in values):
             raise DataError(f"{source}: '{key}' must be a label, a number, null, or a list of them.")
         short = LONG_NAMES.get(key, key)
-        filters[short] = [
-            None if each is None else str(each).removeprefix(f"{short}-").lstrip(".") for each in values
-        ]
+        filters[short] = [None if each is None else str(each).removeprefix(f"{short}-").lstrip(".") for each in values]
     return filters
 
 

@@ -62,9 +62,7 @@ def without(entities: Mapping[str, str], *keys: str) -> Entities:
 
 def stem(entities: Mapping[str, str]) -> str:
     """The entities in BIDS order; unknown ones come last."""
-    keys = sorted(
-        entities, key=lambda key: ENTITY_ORDER.index(key) if key in ENTITY_ORDER else len(ENTITY_ORDER)
-    )
+    keys = sorted(entities, key=lambda key: ENTITY_ORDER.index(key) if key in ENTITY_ORDER else len(ENTITY_ORDER))
     return "_".join(f"{key}-{entities[key]}" for key in keys)
 
 
@@ -75,7 +73,9 @@ def labels(names: Iterable[str]) -> dict[str, str]:
     for name in sorted(set(names), key=lambda name: (_camel_case(name) != name, name)):
         label = _camel_case(name)
         while not label or len(label) > MAX_LABEL or label.lower() in taken:
-            label = f"{label[: MAX_LABEL - 7]}X{hashlib.sha256((name + label).encode('utf-8', 'replace')).hexdigest()[:6]}"
+            label = (
+                f"{label[: MAX_LABEL - 7]}X{hashlib.sha256((name + label).encode('utf-8', 'replace')).hexdigest()[:6]}"
+            )
         result[name] = label
         taken.add(label.lower())
     return result

@@ -23,16 +23,7 @@ from bids_bayesglm.spatial.domain import Domain
 from bids_bayesglm.timeseries.preprocessing import Support
 
 FORMAT_VERSION = 1
-METADATA_FIELDS = (
-    "Method",
-    "AnalysisID",
-    "Entities",
-    "Structures",
-    "Conditions",
-    "Present",
-    "Contrasts",
-    "Settings",
-)
+METADATA_FIELDS = ("Method", "AnalysisID", "Entities", "Structures", "Conditions", "Present", "Contrasts", "Settings")
 _FIT_FIELDS = ("precision", "no_signal", "fitted_dof", "converged", "iterations", "predicted_gain")
 
 
@@ -51,22 +42,13 @@ def spde_arrays(evidence: list[Evidence], fit: SpdeFit) -> dict[str, Any]:
         "logs": fit.theta.logs,
         "noise_scale": fit.theta.noise_scale,
     }
-    arrays |= {
-        f"hyperprior_{field.name}": getattr(fit.hyperprior, field.name) for field in fields(Hyperprior)
-    }
+    arrays |= {f"hyperprior_{field.name}": getattr(fit.hyperprior, field.name) for field in fields(Hyperprior)}
     return arrays | {name: getattr(fit, name) for name in _FIT_FIELDS}
 
 
-def save_model(
-    path: Path, metadata: dict[str, Any], grid: Grid, structures: Mapping[str, Mapping[str, Any]]
-) -> None:
-    arrays: dict[str, Any] = {
-        "FormatVersion": FORMAT_VERSION,
-        "Metadata": to_json({**metadata, "Sizes": grid.sizes}),
-    }
-    arrays |= {
-        f"{structure}/{key}": value for structure, own in structures.items() for key, value in own.items()
-    }
+def save_model(path: Path, metadata: dict[str, Any], grid: Grid, structures: Mapping[str, Mapping[str, Any]]) -> None:
+    arrays: dict[str, Any] = {"FormatVersion": FORMAT_VERSION, "Metadata": to_json({**metadata, "Sizes": grid.sizes})}
+    arrays |= {f"{structure}/{key}": value for structure, own in structures.items() for key, value in own.items()}
     if (axis := grid.axis) is not None:
         names, codes = np.unique(axis.name, return_inverse=True)
         arrays |= {"axis/names": names.astype(str), "axis/codes": codes.astype(np.int16)}
@@ -121,18 +103,13 @@ class SavedModel:
     def evidence(self, structure: str) -> list[Evidence]:
         mask = self.support(structure).mask
         runs = zip(*self.arrays(structure, "information", "score", "residual_dof", "noise"), strict=True)
-        return [
-            Evidence(mask, *arrays, float(dof), SpatialNoise(*noise.tolist())) for *arrays, dof, noise in runs
-        ]
+        return [Evidence(mask, *arrays, float(dof), SpatialNoise(*noise.tolist())) for *arrays, dof, noise in runs]
 
     def fit(self, structure: str) -> SpdeFit:
         logs, noise_scale, *values = self.arrays(structure, "logs", "noise_scale", *_FIT_FIELDS)
-        hyperprior = Hyperprior(
-            *self.arrays(structure, *(f"hyperprior_{field.name}" for field in fields(Hyperprior)))
-        )
+        hyperprior = Hyperprior(*self.arrays(structure, *(f"hyperprior_{field.name}" for field in fields(Hyperprior))))
         rest: dict[str, Any] = {
-            name: value if value.ndim else value.item()
-            for name, value in zip(_FIT_FIELDS, values, strict=True)
+            name: value if value.ndim else value.item() for name, value in zip(_FIT_FIELDS, values, strict=True)
         }
         return SpdeFit(theta=Hyperparameters(logs, float(noise_scale)), hyperprior=hyperprior, **rest)
 
@@ -148,11 +125,7 @@ class SavedModel:
             )
             nvertices = {str(name): int(size) for name, size in zip(names, sizes, strict=True) if size}
             axis = cifti2.BrainModelAxis(
-                names[archive["axis/codes"]],
-                archive["axis/voxel"],
-                archive["axis/vertex"],
-                *volume,
-                nvertices,
+                names[archive["axis/codes"]], archive["axis/voxel"], archive["axis/vertex"], *volume, nvertices
             )
             return Grid(self.metadata["Sizes"], axis)
 
@@ -166,6 +139,4 @@ def _reading(path: Path) -> Iterator[Any]:
         raise
     except Exception as error:
         cause = str(error).split(". ")[0][:120]
-        raise DataError(
-            f"{path} is damaged or is not a saved model ({cause}). Run this participant again."
-        ) from error
+        raise DataError(f"{path} is damaged or is not a saved model ({cause}). Run this participant again.") from error

@@ -49,11 +49,7 @@ EXCURSION_ASSUMPTIONS = (
 
 
 def statistic_fields(method: str, statistic: str, settings: InferenceSettings, units: str) -> dict[str, Any]:
-    fields: dict[str, Any] = {
-        "Method": method,
-        "Statistic": statistic,
-        "Description": DESCRIPTIONS[statistic],
-    }
+    fields: dict[str, Any] = {"Method": method, "Statistic": statistic, "Description": DESCRIPTIONS[statistic]}
     if method in SCOPES:
         fields["Scope"] = SCOPES[method]
     if statistic in ("effect", "variance"):
@@ -61,11 +57,7 @@ def statistic_fields(method: str, statistic: str, settings: InferenceSettings, u
     if statistic == "p":
         fields["Direction"] = settings.direction
     if statistic in ("prob", "excursion", "excursionset", "pcorrected", "active", "prevalence"):
-        fields |= {
-            "Thresholds": list(settings.thresholds),
-            "ThresholdUnits": units,
-            "Direction": settings.direction,
-        }
+        fields |= {"Thresholds": list(settings.thresholds), "ThresholdUnits": units, "Direction": settings.direction}
     if statistic in ("excursion", "excursionset"):
         fields |= {"Alpha": settings.alpha, "Draws": settings.n_draws, "Assumptions": EXCURSION_ASSUMPTIONS}
     if statistic in ("pcorrected", "active"):

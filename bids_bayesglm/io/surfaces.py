@@ -45,9 +45,7 @@ def read_surface(path: Path, default_structure: str | None = None) -> tuple[Mesh
     """A GIFTI surface and its hemisphere."""
     with reading(path, "a GIFTI surface"), blaming(path):
         image = nib.GiftiImage.from_filename(path)
-        parts = [
-            image.get_arrays_from_intent(f"NIFTI_INTENT_{intent}") for intent in ("POINTSET", "TRIANGLE")
-        ]
+        parts = [image.get_arrays_from_intent(f"NIFTI_INTENT_{intent}") for intent in ("POINTSET", "TRIANGLE")]
         if not all(parts):
             raise DataError(f"{path} holds no vertices and triangles. Give a .surf.gii file.")
         return Mesh(parts[0][0].data, parts[1][0].data), structure_of(path, image, default_structure)
@@ -65,9 +63,7 @@ def template_mesh(template: str, density: str, structure: str, kind: str) -> Sur
     paths = template_surfaces(template, density, structure, kind)
     meshes = [read_surface(path, structure)[0] for path in paths]
     return Surface(
-        Mesh(np.mean([mesh.vertices for mesh in meshes], axis=0), meshes[0].faces),
-        paths,
-        f"the {template} template",
+        Mesh(np.mean([mesh.vertices for mesh in meshes], axis=0), meshes[0].faces), paths, f"the {template} template"
     )
 
 
@@ -78,9 +74,7 @@ def find_surface(data: Hemisphere, run: Run, sources: Sequence[Source], given: S
     template = template_of(space, data.size)
     surface = _given(data, given) if given else _subjects_own(data, run, anatomy)
     if surface is None and template is not None:
-        surface = _resampled(data, anatomy, template) or template_mesh(
-            *template, data.structure, "midthickness"
-        )
+        surface = _resampled(data, anatomy, template) or template_mesh(*template, data.structure, "midthickness")
     if surface is None:
         raise MissingInputError(
             f"No {data.structure} surface with {data.size} vertices was found for {data.data_path}: the subject has no "
@@ -96,11 +90,7 @@ def find_surface(data: Hemisphere, run: Run, sources: Sequence[Source], given: S
 def find_mask(data: Hemisphere, run: Run, given: Sequence[Path]) -> tuple[Array, list[Path]]:
     """The vertices within --mask and within the subject's cortex mask, and the files used."""
     mask, paths = np.ones(data.size, bool), []
-    cortex = [
-        f
-        for f in _anatomy(data, run, [run.source])
-        if f.suffix == "mask" and f.entities.get("desc") == "cortex"
-    ]
+    cortex = [f for f in _anatomy(data, run, [run.source]) if f.suffix == "mask" and f.entities.get("desc") == "cortex"]
     for file in [file for file in cortex if _same_space(file, run)][:1]:
         values = read_image(file.path).on_mesh(data.structure)[:, 0]
         if values.size == data.size:
@@ -155,15 +145,9 @@ def _load(path: Path, data: Hemisphere) -> Mesh:
 
 def _given(data: Hemisphere, paths: Sequence[Path]) -> Surface:
     surfaces = [(path, *read_surface(path, data.structure if data.only else None)) for path in paths]
-    own = [
-        Surface(mesh, [path], "--surface")
-        for path, mesh, structure in surfaces
-        if structure == data.structure
-    ]
+    own = [Surface(mesh, [path], "--surface") for path, mesh, structure in surfaces if structure == data.structure]
     if len(own) != 1:
-        have = "; ".join(
-            f"{path} is a {structure} one with {mesh.size} vertices" for path, mesh, structure in surfaces
-        )
+        have = "; ".join(f"{path} is a {structure} one with {mesh.size} vertices" for path, mesh, structure in surfaces)
         raise DataError(
             f"{data.data_path} needs one {data.structure} surface with {data.size} vertices, but {have}. "
             "Give --surface one file for each hemisphere."
@@ -201,13 +185,9 @@ def _resampled(data: Hemisphere, anatomy: Sequence[BidsFile], template: tuple[st
             ):
                 midthickness, registered = _load(native.path, data), _load(sphere.path, data)
                 _check_size(
-                    sphere.path,
-                    registered.size,
-                    Hemisphere(data.structure, midthickness.size, native.path, True),
+                    sphere.path, registered.size, Hemisphere(data.structure, midthickness.size, native.path, True)
                 )
                 target = template_mesh(*template, data.structure, "sphere")
                 mesh = resample_surface(midthickness, registered, target.mesh)
-                return Surface(
-                    mesh, [native.path, sphere.path, *target.paths], "the subject's midthickness, resampled"
-                )
+                return Surface(mesh, [native.path, sphere.path, *target.paths], "the subject's midthickness, resampled")
     return None

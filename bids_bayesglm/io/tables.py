@@ -81,9 +81,7 @@ class Table:
                 f"{self.where(name, row)}: '{cell}' has a point, but other numbers have commas. Use points only."
             )
         if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):
-            raise DataError(
-                f"{self.where(name, row)}: '{cell[:60]}' is not a finite number. Write a number, or n/a."
-            )
+            raise DataError(f"{self.where(name, row)}: '{cell[:60]}' is not a finite number. Write a number, or n/a.")
         return float(cell)
 
     @cached_property
@@ -100,9 +98,7 @@ class Table:
     @cached_property
     def _has_decimal_points(self) -> bool:
         cells = (cell for column in self.columns.values() for cell in column if cell and "." in cell)
-        return any(
-            _NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in cells
-        )
+        return any(_NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in cells)
 
 
 def read_table(path: Path, key: str | None = None) -> Table:
@@ -143,9 +139,7 @@ def write_table(path: Path, names: Sequence[str], rows: Sequence[Sequence[object
         return "n/a" if value != value else f"{value:.10g}"
 
     stream = io.StringIO()
-    csv.writer(stream, delimiter="\t", lineterminator="\n").writerows(
-        [map(cell, row) for row in (names, *rows)]
-    )
+    csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([map(cell, row) for row in (names, *rows)])
     write_bytes(path, stream.getvalue().encode())
 
 
@@ -167,11 +161,7 @@ def _find_header(path: Path, text: str, key: str | None) -> tuple[str, int]:
         rows = [(index, cells) for index, cells in rows if any(cells)]
         if key is None:
             # Without a key the table is numeric, and its header is the line above the first numbers.
-            numeric = (
-                i
-                for i, (_, cells) in enumerate(rows)
-                if all(c in MISSING or _looks_numeric(c) for c in cells)
-            )
+            numeric = (i for i, (_, cells) in enumerate(rows) if all(c in MISSING or _looks_numeric(c) for c in cells))
             below = next(numeric, min(len(rows), 1))
             headers = [below - 1] if below else []
         else:
@@ -183,9 +173,7 @@ def _find_header(path: Path, text: str, key: str | None) -> tuple[str, int]:
             candidates.append((several, separator == "\t", fits, -preference, -i, separator, rows[i][0]))
     if not candidates:
         wanted = f"with the column '{key}'" if key else "of column names"
-        raise DataError(
-            f"{path} has no header line {wanted}. Start it with its column names, separated by tabs."
-        )
+        raise DataError(f"{path} has no header line {wanted}. Start it with its column names, separated by tabs.")
     return max(candidates)[-2:]
 
 

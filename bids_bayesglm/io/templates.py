@@ -64,9 +64,7 @@ def _download(template: str, density: str, hemi: str, suffix: str) -> Path:
     try:
         from templateflow import api
 
-        api.get(
-            template, density=density, hemi=hemi, suffix=suffix, space=None, desc=None, extension=".surf.gii"
-        )
+        api.get(template, density=density, hemi=hemi, suffix=suffix, space=None, desc=None, extension=".surf.gii")
     except Exception as error:
         cause = f"the download failed: {type(error).__name__}"
     if path := _local(template, density, hemi, suffix):

@@ -32,17 +32,10 @@ class Timing:
 
 def read_sidecars(paths: Sequence[Path]) -> Metadata:
     """Each field's value and the file that gave it, by its name in lower case. Later files override earlier ones."""
-    return {
-        key.lower(): (value, path)
-        for path in paths
-        for key, value in read_json(path).items()
-        if value is not None
-    }
+    return {key.lower(): (value, path) for path in paths for key, value in read_json(path).items() if value is not None}
 
 
-def resolve_timing(
-    image: Path, volumes: int, header_step: float | None, own: Metadata, raw: Metadata
-) -> Timing:
+def resolve_timing(image: Path, volumes: int, header_step: float | None, own: Metadata, raw: Metadata) -> Timing:
     """The derivative's sidecar decides, then the raw run's, then the image's header."""
     start = _seconds(*own["starttime"], "StartTime") if "starttime" in own else 0.0
     if "starttime" not in own and own.get("slicetimingcorrected", (False,))[0] in (True, "true", "True"):
@@ -77,21 +70,15 @@ def resolve_timing(
         )
     for other, path in stated[1:]:
         if not math.isclose(other, step, rel_tol=1e-3):
-            logger.warning(
-                "The TR is %g s in %s but %g s in %s. The first is used.", step, origin, other, path
-            )
+            logger.warning("The TR is %g s in %s but %g s in %s. The first is used.", step, origin, other, path)
     if abs(start) > LONGEST_TR:
-        raise DataError(
-            f"{own['starttime'][1]}: StartTime is {start:g}. Is it in milliseconds? Give it in seconds."
-        )
+        raise DataError(f"{own['starttime'][1]}: StartTime is {start:g}. Is it in milliseconds? Give it in seconds.")
     return Timing(start + step * np.arange(volumes), step, start)
 
 
 def _seconds(value: object, path: Path, name: str) -> float:
     try:
-        seconds = (
-            float(value) if isinstance(value, int | float | str) and not isinstance(value, bool) else math.nan
-        )
+        seconds = float(value) if isinstance(value, int | float | str) and not isinstance(value, bool) else math.nan
     except (ValueError, OverflowError):
         seconds = math.nan
     if not math.isfinite(seconds):
@@ -102,16 +89,12 @@ def _seconds(value: object, path: Path, name: str) -> float:
 def _repetition_time(value: object, path: Path) -> float:
     seconds = _seconds(value, path, "RepetitionTime")
     if not 0 < seconds <= LONGEST_TR:
-        raise DataError(
-            f"{path}: RepetitionTime is {seconds:g}. Is it in milliseconds? Give it in seconds, above 0."
-        )
+        raise DataError(f"{path}: RepetitionTime is {seconds:g}. Is it in milliseconds? Give it in seconds, above 0.")
     return seconds
 
 
 def _volume_timing(value: object, path: Path, image: Path, volumes: int) -> Array:
-    times = np.array(
-        [_seconds(each, path, "VolumeTiming") for each in (value if isinstance(value, list) else [value])]
-    )
+    times = np.array([_seconds(each, path, "VolumeTiming") for each in (value if isinstance(value, list) else [value])])
     if times.size != volumes:
         raise DataError(
             f"{path}: VolumeTiming has {times.size} times, but {image} has {volumes} volumes. Give one for each."

@@ -39,9 +39,7 @@ class PanelLayout:
         row_start = np.r_[0, np.cumsum(heights)]
         entries = np.arange(row_start[-1]) + np.repeat(lower.indptr[first[:-1]] - row_start[:-1], heights)
         rows = lower.indices[entries].astype(np.int64)
-        return cls(
-            order.astype(np.int64), first, row_start, rows, np.r_[0, np.cumsum(heights * np.diff(first))]
-        )
+        return cls(order.astype(np.int64), first, row_start, rows, np.r_[0, np.cumsum(heights * np.diff(first))])
 
     @property
     def parts(self) -> tuple[Array, Array, Array, Array]:
@@ -76,18 +74,11 @@ class Panels:
         owner = np.repeat(np.arange(layout.first.size - 1), np.diff(layout.first))
         inverse = _selected_inverse(*layout.parts, np.asarray(self.values, float), owner)
         position = np.argsort(layout.order)
-        high, low = (
-            np.maximum(position[rows], position[columns]),
-            np.minimum(position[rows], position[columns]),
-        )
-        keys = (
-            np.repeat(np.arange(layout.first.size - 1), np.diff(layout.row_start)) * owner.size + layout.rows
-        )
+        high, low = (np.maximum(position[rows], position[columns]), np.minimum(position[rows], position[columns]))
+        keys = np.repeat(np.arange(layout.first.size - 1), np.diff(layout.row_start)) * owner.size + layout.rows
         panel = owner[low]
         local_row = np.searchsorted(keys, panel * owner.size + high) - layout.row_start[panel]
-        return inverse[
-            layout.value_start[panel] + local_row * np.diff(layout.first)[panel] + low - layout.first[panel]
-        ]
+        return inverse[layout.value_start[panel] + local_row * np.diff(layout.first)[panel] + low - layout.first[panel]]
 
     def _finish(self, x: Array) -> Array:
         _backward(*self.layout.parts, self.values, x)
@@ -98,13 +89,7 @@ class Panels:
 
 @compiled
 def _pack(
-    first: Array,
-    row_start: Array,
-    rows: Array,
-    value_start: Array,
-    indptr: Array,
-    indices: Array,
-    data: Array,
+    first: Array, row_start: Array, rows: Array, value_start: Array, indptr: Array, indices: Array, data: Array
 ) -> Array:
     values = np.zeros(value_start[-1])
     local = np.zeros(first[-1], np.int64)
@@ -135,9 +120,7 @@ def _pack(
 
 
 @compiled
-def _forward(
-    first: Array, row_start: Array, rows: Array, value_start: Array, values: Array, x: Array
-) -> None:
+def _forward(first: Array, row_start: Array, rows: Array, value_start: Array, values: Array, x: Array) -> None:
     scratch = np.empty_like(x)
     for p in range(first.size - 1):
         width, height = first[p + 1] - first[p], row_start[p + 1] - row_start[p]
@@ -154,9 +137,7 @@ def _forward(
 
 
 @compiled
-def _backward(
-    first: Array, row_start: Array, rows: Array, value_start: Array, values: Array, x: Array
-) -> None:
+def _backward(first: Array, row_start: Array, rows: Array, value_start: Array, values: Array, x: Array) -> None:
     scratch = np.empty_like(x)
     for p in range(first.size - 2, -1, -1):
         width, height = first[p + 1] - first[p], row_start[p + 1] - row_start[p]

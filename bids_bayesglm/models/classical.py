@@ -103,8 +103,7 @@ def effective_dof(fits: Sequence[RunFit], weights: Array) -> float:
         for share, slope, fit in zip(shares, slopes, fits, strict=True)
     )
     own = sum(
-        share**2 * slope @ fit.process.own_error @ slope
-        for share, slope, fit in zip(shares, slopes, fits, strict=True)
+        share**2 * slope @ fit.process.own_error @ slope for share, slope, fit in zip(shares, slopes, fits, strict=True)
     )
     return float(2 / (from_residuals + shared**2 + own))
 
@@ -119,19 +118,12 @@ def guarded(fits: Sequence[RunFit], weights: Array) -> Estimate:
     plain, slopes = estimate(fits, weights), [fit.log_variance_slope(weights) for fit in fits]
     shares = np.array([fit.variance(weights) for fit in fits]) / (plain.variance * len(fits) ** 2)
     excess = sum(
-        share * (fit.process.departures @ slope)
-        for share, slope, fit in zip(shares, slopes, fits, strict=True)
+        share * (fit.process.departures @ slope) for share, slope, fit in zip(shares, slopes, fits, strict=True)
     )
     chance = sum(
-        share**2 * (slope @ fit.process.chance @ slope)
-        for share, slope, fit in zip(shares, slopes, fits, strict=True)
+        share**2 * (slope @ fit.process.chance @ slope) for share, slope, fit in zip(shares, slopes, fits, strict=True)
     )
-    return Estimate(
-        plain.effect, plain.variance * np.exp(np.maximum(excess - KK[0] * np.sqrt(chance), 0)), plain.dof
-    )
-
-
-KK = [1.0]
+    return Estimate(plain.effect, plain.variance * np.exp(np.maximum(excess - np.sqrt(chance), 0)), plain.dof)
 
 
 def f_test(fits: Sequence[RunFit], rows: Array) -> tuple[Array, int, float]:
@@ -140,9 +132,7 @@ def f_test(fits: Sequence[RunFit], rows: Array) -> tuple[Array, int, float]:
     rows = directions[sizes > 1e-10 * sizes[0]]
     effects = np.mean([fit.effects for fit in fits], axis=0) @ rows.T
     covariance = rows @ np.sum([fit.covariances for fit in fits], axis=0) @ rows.T / len(fits) ** 2
-    statistic = np.einsum("nq,nq->n", effects, np.linalg.solve(covariance, effects[..., None])[..., 0]) / len(
-        rows
-    )
+    statistic = np.einsum("nq,nq->n", effects, np.linalg.solve(covariance, effects[..., None])[..., 0]) / len(rows)
     return statistic, len(rows), float(stats.hmean([effective_dof(fits, row) for row in rows]))
 
 

@@ -35,16 +35,10 @@ class SpatialNoise:
         laplacian, identity = differences.T @ differences, sparse.eye_array(size)
         excess = self.b - 2 * np.sqrt(self.a * self.c)
         if excess > 0 or self.c == 0:
-            parts = [
-                np.sqrt(self.a) * identity + np.sqrt(self.c) * laplacian,
-                np.sqrt(excess) * differences.T,
-            ]
+            parts = [np.sqrt(self.a) * identity + np.sqrt(self.c) * laplacian, np.sqrt(excess) * differences.T]
         else:
             shift = self.b / (2 * np.sqrt(self.c))
-            parts = [
-                shift * identity + np.sqrt(self.c) * laplacian,
-                np.sqrt(max(self.a - shift**2, 0)) * identity,
-            ]
+            parts = [shift * identity + np.sqrt(self.c) * laplacian, np.sqrt(max(self.a - shift**2, 0)) * identity]
         return sparse.csr_array(sparse.hstack(parts))
 
 
@@ -91,10 +85,7 @@ def _spectrum(laplacian: Sparse, rng: np.random.Generator) -> tuple[Array, Array
         length = np.sqrt(np.einsum("nw,nw->w", image, image))
         lengths.append(length)
         previous, current = current, image / np.maximum(length, 1e-12)
-    rules = [
-        eigh_tridiagonal(d, e[:-1])
-        for d, e in zip(np.transpose(diagonals), np.transpose(lengths), strict=True)
-    ]
+    rules = [eigh_tridiagonal(d, e[:-1]) for d, e in zip(np.transpose(diagonals), np.transpose(lengths), strict=True)]
     nodes = np.concatenate([values for values, _ in rules])
     return np.maximum(nodes, 0), np.concatenate([vectors[0] ** 2 for _, vectors in rules]) / LANCZOS_PROBES
 

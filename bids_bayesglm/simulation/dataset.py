@@ -26,18 +26,13 @@ from bids_bayesglm.spatial.mesh import Mesh
 TASK = "sim"
 
 
-def simulate_dataset(
-    root: Path, settings: SimulationSettings, meshes: Mapping[str, Mesh] | None = None
-) -> None:
+def simulate_dataset(root: Path, settings: SimulationSettings, meshes: Mapping[str, Mesh] | None = None) -> None:
     """Write the dataset into a new or empty folder. ``meshes`` replaces the settings' surfaces."""
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise OutputError(f"{root} exists and is not an empty folder. Give a new one.")
     space, meshes = _space(settings, meshes)
     writer = _Writer(
-        root,
-        settings,
-        space,
-        {name: Hemisphere.create(mesh, name, settings) for name, mesh in meshes.items()},
+        root, settings, space, {name: Hemisphere.create(mesh, name, settings) for name, mesh in meshes.items()}
     )
     subjects = [f"{number:02}" for number in range(1, settings.subjects + 1)]
     writer.top_level(subjects)
@@ -45,21 +40,15 @@ def simulate_dataset(
         writer.subject(subject)
 
 
-def _space(
-    settings: SimulationSettings, meshes: Mapping[str, Mesh] | None
-) -> tuple[Entities, Mapping[str, Mesh]]:
+def _space(settings: SimulationSettings, meshes: Mapping[str, Mesh] | None) -> tuple[Entities, Mapping[str, Mesh]]:
     if meshes is None and not settings.surfaces:
         return {"space": "fsaverage5"}, {
             name: template_mesh("fsaverage", "10k", name, "midthickness").mesh for name in settings.structures
         }
     if meshes is None:
-        meshes = {
-            structure: mesh for mesh, structure in (read_surface(path, "left") for path in settings.surfaces)
-        }
+        meshes = {structure: mesh for mesh, structure in (read_surface(path, "left") for path in settings.surfaces)}
         if len(meshes) < len(settings.surfaces):
-            raise UsageError(
-                "--surface has two files for one hemisphere. Put hemi-L and hemi-R in their names."
-            )
+            raise UsageError("--surface has two files for one hemisphere. Put hemi-L and hemi-R in their names.")
     template = template_of("fsLR", next(iter(meshes.values())).size)
     return {"space": "fsLR", "den": template[1]} if template else {"space": "custom"}, meshes
 
@@ -72,30 +61,22 @@ class _Writer:
     hemispheres: dict[str, Hemisphere]
 
     def top_level(self, subjects: list[str]) -> None:
-        common = {
-            "BIDSVersion": "1.10.0",
-            "GeneratedBy": [{**GENERATED_BY[0], "Name": "bids-bayesglm-simulate"}],
-        }
+        common = {"BIDSVersion": "1.10.0", "GeneratedBy": [{**GENERATED_BY[0], "Name": "bids-bayesglm-simulate"}]}
         write_json(
-            self.root / "dataset_description.json",
-            {"Name": "Simulated task fMRI", "DatasetType": "raw", **common},
+            self.root / "dataset_description.json", {"Name": "Simulated task fMRI", "DatasetType": "raw", **common}
         )
         for name, more in (("fmriprep", {}), ("truth", {"Simulation": asdict(self.settings)})):
             description = {"Name": f"Simulated {name}", "DatasetType": "derivative", **common, **more}
             write_json(self.root / "derivatives" / name / "dataset_description.json", description)
         write_json(
-            self.root / f"task-{TASK}_bold.json",
-            {"TaskName": TASK, "RepetitionTime": self.settings.repetition_time},
+            self.root / f"task-{TASK}_bold.json", {"TaskName": TASK, "RepetitionTime": self.settings.repetition_time}
         )
         write_bytes(
             self.root / "README",
             b"Simulated data. The raw images are placeholders; the true maps are in derivatives/truth.\n",
         )
         ages = random_stream(self.settings.seed, "ages").integers(20, 70, len(subjects))
-        rows = [
-            (f"sub-{s}", ages[i], "FM"[i // 2 % 2], ("control", "patient")[i % 2])
-            for i, s in enumerate(subjects)
-        ]
+        rows = [(f"sub-{s}", ages[i], "FM"[i // 2 % 2], ("control", "patient")[i % 2]) for i, s in enumerate(subjects)]
         write_table(self.root / "participants.tsv", ["participant_id", "age", "sex", "group"], rows)
         self._truth({}, {name: each.population() for name, each in self.hemispheres.items()})
 
@@ -103,15 +84,12 @@ class _Writer:
         for name, hemisphere in self.hemispheres.items():
             entities = {"sub": subject, "hemi": HEMISPHERES[name], **self.space}
             write_bytes(
-                self._path("fmriprep", entities, "midthickness.surf.gii", "anat"),
-                encode_surface(hemisphere.mesh, name),
+                self._path("fmriprep", entities, "midthickness.surf.gii", "anat"), encode_surface(hemisphere.mesh, name)
             )
         own = {name: each.subject(subject) for name, each in self.hemispheres.items()}
         self._truth({"sub": subject}, own)
         sessions = (
-            [{"ses": f"{n:02}"} for n in range(1, self.settings.sessions + 1)]
-            if self.settings.sessions > 1
-            else [{}]
+            [{"ses": f"{n:02}"} for n in range(1, self.settings.sessions + 1)] if self.settings.sessions > 1 else [{}]
         )
         for session in sessions:
             for run in range(1, self.settings.runs + 1):
@@ -137,10 +115,7 @@ class _Writer:
         self._truth(entities, maps)
         self._images(
             entities | self.space,
-            {
-                name: each.series(maps[name], schedule, stem(entities))
-                for name, each in self.hemispheres.items()
-            },
+            {name: each.series(maps[name], schedule, stem(entities)) for name, each in self.hemispheres.items()},
         )
 
     def _images(self, entities: Entities, series: Mapping[str, Array]) -> None:
@@ -152,8 +127,7 @@ class _Writer:
             if grid.axis is None:
                 frames = [{"TimeStep": f"{1000 * step:g}"}] * len(data)
                 write_bytes(
-                    path.with_suffix(".func.gii"),
-                    encode_gifti(data, *grid.sizes, "NIFTI_INTENT_TIME_SERIES", frames),
+                    path.with_suffix(".func.gii"), encode_gifti(data, *grid.sizes, "NIFTI_INTENT_TIME_SERIES", frames)
                 )
             else:
                 image = nib.Cifti2Image(data, (cifti2.SeriesAxis(0, step, len(data)), grid.axis))
@@ -163,21 +137,16 @@ class _Writer:
     def _truth(self, entities: Entities, maps: Mapping[str, Array]) -> None:
         for own, grid in self._grids():
             path = self._path(
-                "truth",
-                {**entities, "task": TASK, **own, **self.space},
-                f"desc-truth_statmap.{grid.extension}",
+                "truth", {**entities, "task": TASK, **own, **self.space}, f"desc-truth_statmap.{grid.extension}"
             )
-            write_bytes(
-                path, grid.encode({name: maps[name] for name in grid.sizes}, self.settings.conditions)
-            )
+            write_bytes(path, grid.encode({name: maps[name] for name in grid.sizes}, self.settings.conditions))
 
     def _grids(self) -> list[tuple[Entities, Grid]]:
         sizes = {name: each.mesh.size for name, each in sorted(self.hemispheres.items())}
         if self.settings.format == "gifti":
             return [({"hemi": HEMISPHERES[name]}, Grid({name: size})) for name, size in sizes.items()]
         first, *rest = (
-            cifti2.BrainModelAxis.from_surface(np.arange(size), size, CIFTI_NAMES[name])
-            for name, size in sizes.items()
+            cifti2.BrainModelAxis.from_surface(np.arange(size), size, CIFTI_NAMES[name]) for name, size in sizes.items()
         )
         return [({}, Grid(sizes, sum(rest, first)))]
 

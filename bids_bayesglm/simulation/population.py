@@ -52,11 +52,7 @@ class Hemisphere:
             mesh.size, size=(len(settings.conditions), BUMPS)
         )
         return cls(
-            mesh,
-            name,
-            settings,
-            centres,
-            Smoother(mesh.domain(), np.ones(mesh.size, bool), settings.noise_fwhm),
+            mesh, name, settings, centres, Smoother(mesh.domain(), np.ones(mesh.size, bool), settings.noise_fwhm)
         )
 
     def population(self) -> Array:

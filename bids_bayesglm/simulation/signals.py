@@ -66,9 +66,7 @@ def random_events(kind: str, n_conditions: int, seconds: float, rng: np.random.G
 def ar_noise(size: int, volumes: int, reflections: Sequence[float], rng: np.random.Generator) -> Array:
     """Independent series (size, volumes) of one AR process, with unit variance."""
     values = np.asarray(reflections, float)
-    return autocorrelation.simulate(values, size, volumes, rng) * np.sqrt(
-        np.prod(1 - values**2), dtype=np.float32
-    )
+    return autocorrelation.simulate(values, size, volumes, rng) * np.sqrt(np.prod(1 - values**2), dtype=np.float32)
 
 
 def smooth_noise(noise: Array, smoother: Smoother) -> Array:

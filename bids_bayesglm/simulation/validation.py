@@ -52,12 +52,7 @@ class Outcome:
 
 
 def simulated_background(
-    mesh: Mesh,
-    volumes: int,
-    repetition_time: float,
-    fwhm_mm: float,
-    rng: np.random.Generator,
-    n_runs: int = 2,
+    mesh: Mesh, volumes: int, repetition_time: float, fwhm_mm: float, rng: np.random.Generator, n_runs: int = 2
 ) -> Background:
     """Noise that no AR model fits exactly: white noise plus a slow process with a 4 s memory.
 
@@ -68,38 +63,24 @@ def simulated_background(
     size = 1 + 0.5 * np.sin(mesh.vertices[:, 1:2] / 9)
     runs = []
     for _ in range(n_runs):
-        slow, white = (
-            signals.ar_noise(mesh.size, volumes, each, rng) for each in ([np.exp(-repetition_time / 4)], [])
-        )
+        slow, white = (signals.ar_noise(mesh.size, volumes, each, rng) for each in ([np.exp(-repetition_time / 4)], []))
         parts = (
             np.sqrt(share) * signals.smooth_noise(slow, smoother),
             np.sqrt(1 - share) * signals.smooth_noise(white, smoother),
         )
         runs.append(100 + size * sum(parts))
-    nuisance = np.column_stack(
-        [cosine_drift(np.arange(volumes) * repetition_time, 1 / 128), np.ones(volumes)]
-    )
+    nuisance = np.column_stack([cosine_drift(np.arange(volumes) * repetition_time, 1 / 128), np.ones(volumes)])
     names = tuple(f"drift{column}" for column in range(nuisance.shape[1]))
-    designs = [
-        Design(np.zeros((volumes, 0)), (), nuisance, names, np.ones(volumes, bool), repetition_time)
-    ] * n_runs
+    designs = [Design(np.zeros((volumes, 0)), (), nuisance, names, np.ones(volumes, bool), repetition_time)] * n_runs
     return Background(
         [mesh],
-        [
-            prepare(
-                runs, [each.keep for each in designs], mesh, np.ones(mesh.size, bool), PreprocessSettings()
-            )
-        ],
+        [prepare(runs, [each.keep for each in designs], mesh, np.ones(mesh.size, bool), PreprocessSettings())],
         designs,
     )
 
 
 def trial(
-    background: Background,
-    kind: str,
-    planting: Planting | None,
-    methods: Sequence[str],
-    settings: AnalysisSettings,
+    background: Background, kind: str, planting: Planting | None, methods: Sequence[str], settings: AnalysisSettings
 ) -> list[Outcome]:
     """Analyse one made-up ``"block"`` or ``"event"`` design, which the settings' seed decides.
 
@@ -114,13 +95,9 @@ def trial(
         field = signals.bumps(mesh, rng.choice(np.flatnonzero(mask), 3), planting.radius_mm, planting.taper)
         truth, beyond = planting.peak * field[mask], signals.distances(mesh, np.flatnonzero(field))[mask]
         added = [np.outer(truth, (d.conditions[:, 0] - d.conditions[:, 0].mean()) * d.keep) for d in designs]
-        series = [
-            (run + more).astype(np.float32) for run, more in zip(structures[0].series, added, strict=True)
-        ]
+        series = [(run + more).astype(np.float32) for run, more in zip(structures[0].series, added, strict=True)]
         structures[0] = replace(structures[0], series=series)
-    targets = dict.fromkeys(
-        [Target(0, (settings.seed % len(designs),)), Target(0, tuple(range(len(designs))))]
-    )
+    targets = dict.fromkeys([Target(0, (settings.seed % len(designs),)), Target(0, tuple(range(len(designs))))])
     outcomes = []
     for method in methods:
         for target, active in _active(method, structures, designs, list(targets), settings).items():
@@ -128,9 +105,7 @@ def trial(
             planted = np.r_[truth > 0, np.zeros(others.size, bool)]
             false_mm = np.r_[beyond, others][active & ~planted]
             outcomes.append(
-                Outcome(
-                    method, len(target.runs) > 1, int(planted.sum()), int(active[planted].sum()), false_mm
-                )
+                Outcome(method, len(target.runs) > 1, int(planted.sum()), int(active[planted].sum()), false_mm)
             )
     return outcomes
 
@@ -178,13 +153,8 @@ def _active(
         else:
             tests.append(classical.tests)
     if sets:
-        return {
-            target: np.concatenate([maps[target]["excursionset"][0] for maps in sets]) for target in targets
-        }
+        return {target: np.concatenate([maps[target]["excursionset"][0] for maps in sets]) for target in targets}
     corrected = {
-        target: corrected_maps([each[target] for each in tests], "permutation", inference)
-        for target in targets
+        target: corrected_maps([each[target] for each in tests], "permutation", inference) for target in targets
     }
-    return {
-        target: np.concatenate([maps["active"][0] for maps in parts]) for target, parts in corrected.items()
-    }
+    return {target: np.concatenate([maps["active"][0] for maps in parts]) for target, parts in corrected.items()}

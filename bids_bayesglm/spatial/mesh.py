@@ -45,12 +45,8 @@ class Mesh:
             raise DataError("The mesh has no triangle with an area. Check that it is a real surface.")
         area = np.where(sound, double_area / 2, 0.0)
         cosines = -np.einsum("fij,fij->fi", np.roll(sides, 1, axis=1), np.roll(sides, 2, axis=1))
-        half_cotangents = np.divide(
-            cosines, 4 * area[:, None], out=np.zeros_like(cosines), where=sound[:, None]
-        )
-        pairs = np.stack([np.roll(self.faces, -1, axis=1), np.roll(self.faces, -2, axis=1)], axis=2).reshape(
-            -1, 2
-        )
+        half_cotangents = np.divide(cosines, 4 * area[:, None], out=np.zeros_like(cosines), where=sound[:, None])
+        pairs = np.stack([np.roll(self.faces, -1, axis=1), np.roll(self.faces, -2, axis=1)], axis=2).reshape(-1, 2)
         distinct = pairs[:, 0] != pairs[:, 1]
         mass = np.bincount(self.faces.ravel(), np.repeat(area / 3, 3), self.size)
         mass[mass == 0] = np.median(mass[mass > 0])

@@ -77,9 +77,7 @@ def resample_surface(surface: Mesh, sphere: Mesh, target_sphere: Mesh) -> Mesh:
         normals = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=2)
         weights = np.einsum("pfcx,px->pfc", normals, points[pending])
         with np.errstate(divide="ignore", invalid="ignore"):
-            weights = np.nan_to_num(
-                weights / weights.sum(axis=2, keepdims=True), nan=-1, posinf=-1, neginf=-1
-            )
+            weights = np.nan_to_num(weights / weights.sum(axis=2, keepdims=True), nan=-1, posinf=-1, neginf=-1)
         best = (np.arange(pending.size), weights.min(axis=2).argmax(axis=1))
         chosen = np.clip(weights[best], 0, None)
         chosen /= chosen.sum(axis=1, keepdims=True)

@@ -60,9 +60,7 @@ class Design:
                 "Use fewer confounds or conditions, less censoring or a lower --ar-order."
             )
         if not self.present.any():
-            raise DataError(
-                "No condition has a response within the usable volumes. Check the events' onsets."
-            )
+            raise DataError("No condition has a response within the usable volumes. Check the events' onsets.")
         if names := self._collinear():
             raise DataError(
                 f"These regressors are collinear, so their effects cannot be told apart: {listing(names, 30)}. "
@@ -111,9 +109,7 @@ def cosine_drift(frame_times: Array, high_pass: float) -> Array:
     step = (frame_times[-1] - frame_times[0]) / max(len(frame_times) - 1, 1)
     duration = step * len(frame_times)
     count = min(int(2 * duration * high_pass + 1e-9), len(frame_times) - 1)
-    return np.cos(
-        np.pi * np.outer((frame_times - frame_times[0] + step / 2) / duration, np.arange(1, count + 1))
-    )
+    return np.cos(np.pi * np.outer((frame_times - frame_times[0] + step / 2) / duration, np.arange(1, count + 1)))
 
 
 def scale_conditions(designs: Sequence[Design], peaks: Array) -> tuple[list[Design], Array]:

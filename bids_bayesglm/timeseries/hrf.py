@@ -37,9 +37,7 @@ def convolve(events: Events, frame_times: Array, hrf: str, derivative: int = 0) 
     for onset, duration, amplitude in zip(events.onsets, events.durations, events.amplitudes, strict=True):
         since = frame_times - onset
         if duration > 0:
-            total += amplitude * (
-                np.interp(since, times, integral) - np.interp(since - duration, times, integral)
-            )
+            total += amplitude * (np.interp(since, times, integral) - np.interp(since - duration, times, integral))
         else:
             total += amplitude * IMPULSE_SECONDS * np.interp(since, times, response, left=0, right=0)
     return total
@@ -53,8 +51,7 @@ def unit_peak(events: Events, frame_times: Array, hrf: str) -> float:
     plain = Events(events.onsets, events.durations, np.ones(events.onsets.size))
     peak = float(convolve(plain, frame_times, hrf).max())
     alone = max(
-        (convolve(plain[[i]], plain.onsets[[i]] + 6.0, hrf)[0] for i in np.argsort(plain.durations)[:1]),
-        default=0,
+        (convolve(plain[[i]], plain.onsets[[i]] + 6.0, hrf)[0] for i in np.argsort(plain.durations)[:1]), default=0
     )
     return peak if peak > 0.1 * alone else 0.0
 
@@ -73,9 +70,7 @@ def _kernel(hrf: str, derivative: int) -> tuple[Array, Array, Array]:
         from nilearn.glm import first_level
 
         kind = ("hrf", "time_derivative", "dispersion_derivative")[derivative]
-        response = (
-            getattr(first_level, f"{hrf}_{kind}")(1.0, round(1 / STEP_SECONDS), LENGTH_SECONDS) / STEP_SECONDS
-        )
+        response = getattr(first_level, f"{hrf}_{kind}")(1.0, round(1 / STEP_SECONDS), LENGTH_SECONDS) / STEP_SECONDS
     return times, response, cumulative_trapezoid(response, times, initial=0)
 
 

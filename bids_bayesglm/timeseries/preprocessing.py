@@ -62,9 +62,7 @@ def prepare(
         masked[reason] = int(bad.sum())
         usable &= ~bad
     if usable.sum() < MIN_LOCATIONS:
-        raise DataError(
-            f"Only {usable.sum()} vertices have usable data in every run. Check the data and --mask."
-        )
+        raise DataError(f"Only {usable.sum()} vertices have usable data in every run. Check the data and --mask.")
     domain, cells = coarsen(mesh, settings.resample or mesh.size)
     support = Support(domain, cells, usable)
     series = [_scale(run[usable], keep, settings.scaling) for run, keep in zip(runs, keeps, strict=True)]

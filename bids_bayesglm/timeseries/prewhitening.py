@@ -40,9 +40,7 @@ class NoiseProcess:
 class Prewhitener:
     """Estimates noise processes for any series that share these designs and this mask."""
 
-    def __init__(
-        self, designs: Sequence[Design], domain: Domain, mask: Array, settings: NoiseSettings
-    ) -> None:
+    def __init__(self, designs: Sequence[Design], domain: Domain, mask: Array, settings: NoiseSettings) -> None:
         self.designs = list(designs)
         self._order = settings.ar_order
         if self._order:
@@ -55,9 +53,9 @@ class Prewhitener:
         """A process for each run. ``max_models`` rounds the locations to that many distinct ones."""
         if not self._order:
             size, none = len(series[0]), np.zeros((0, 0))
-            return [
-                NoiseProcess(np.zeros((1, 0)), np.zeros(size, int), none, none, np.zeros((size, 0)), none)
-            ] * len(series)
+            return [NoiseProcess(np.zeros((1, 0)), np.zeros(size, int), none, none, np.zeros((size, 0)), none)] * len(
+                series
+            )
         raw = [estimate(run, rng) for estimate, run in zip(self._estimators, series, strict=True)]
         # A lag means another time at another TR, so only runs with one TR are pooled.
         rates = [round(design.repetition_time, 2) for design in self.designs]
@@ -87,9 +85,7 @@ class Prewhitener:
             shifted = np.clip(models + gain * offset, -np.arctanh(MAX_REFLECTION), np.arctanh(MAX_REFLECTION))
             own_error = _positive_part(unexplained) + gain * offset_error
             processes.append(
-                NoiseProcess(
-                    shifted, model_of, error, own_error, own - shifted[model_of], own_local + own_common
-                )
+                NoiseProcess(shifted, model_of, error, own_error, own - shifted[model_of], own_local + own_common)
             )
         return processes
 

@@ -120,13 +120,7 @@ def _apply(columns: Array, keep: Array, coefficients: Array, gains: Array, scale
 
 @compiled
 def _least_squares(
-    series: Array,
-    matrix: Array,
-    keep: Array,
-    n_conditions: int,
-    reflections: Array,
-    members: Array,
-    starts: Array,
+    series: Array, matrix: Array, keep: Array, n_conditions: int, reflections: Array, members: Array, starts: Array
 ) -> tuple[Array, Array, Array]:
     size = matrix.shape[1]
     first = size - n_conditions

@@ -11,15 +11,7 @@ import yaml
 from nipype.utils.profiler import get_system_total_memory_gb
 
 from bids_bayesglm._version import __version__
-from bids_bayesglm.errors import (
-    BayesGLMError,
-    DataError,
-    MissingInputError,
-    NoMatchError,
-    UsageError,
-    listing,
-    suggest,
-)
+from bids_bayesglm.errors import BayesGLMError, DataError, MissingInputError, NoMatchError, UsageError, listing, suggest
 from bids_bayesglm.io import cohorts, derivatives
 from bids_bayesglm.io.discovery import FMRIPREP_COMMAND, Selection
 from bids_bayesglm.io.files import read_text
@@ -41,11 +33,14 @@ from bids_bayesglm.workflows.planning import Request, Unit, plan_subject
 
 logger = logging.getLogger(__name__)
 
+# The jobs, whatever could not be planned, and the input datasets by name.
+Plan = tuple[list[Job], list[Failure], dict[str, Path]]
+
 
 def run(options: Options) -> list[Failure]:
     """Plan, and unless it is a dry run, carry the plan out. Errors that concern every subject are raised."""
-    resources, model = _resources(options), _model(options)
-    raw = open_raw(options.bids_dir, options.database_dir, validate=options.validate)
+    resources = _resources(options)
+    _raw(options)  # A wrong BIDS_DIR must not leave an output folder behind.
     derivatives.check_output_dir(options.output_dir, [options.bids_dir, *options.derivatives])
     with contextlib.nullcontext() if options.dry_run else logs.to_file(options.output_dir, options.level):
         logger.info("bids-bayesglm %s, %s level.", __version__, options.level)
@@ -55,7 +50,7 @@ def run(options: Options) -> list[Failure]:
                 "CHOLMOD is not in use, so SciPy's SuperLU factorises, which is slower. Install the extra 'cholmod' if you can."
             )
         plan = plan_group if options.level == "group" else plan_participants
-        jobs, failures, links = plan(options, raw, model, resources.memory_gb)
+        jobs, failures, links = plan(options, resources.memory_gb)
         if jobs and options.dry_run:
             largest = max(jobs, key=lambda job: job.memory_gb)
             print(
@@ -71,27 +66,22 @@ def run(options: Options) -> list[Failure]:
         return failures
 
 
-def make_request(options: Options, raw: Dataset, model: Model) -> Request:
+def read_request(options: Options) -> Request:
+    """Open the datasets and the model that the participant level needs."""
+    model, raw = _model(options), _raw(options)
     found = open_derivatives(raw, options.derivatives, options.database_dir)
-    return Request(
-        raw, found, _selection(options, model), model, options.analysis, options.surfaces, options.masks
-    )
+    return Request(raw, found, _selection(options, model), model, options.analysis, options.surfaces, options.masks)
 
 
-def plan_participants(
-    options: Options, raw: Dataset, model: Model, memory_gb: float
-) -> tuple[list[Job], list[Failure], dict[str, Path]]:
-    request = make_request(options, raw, model)
+def plan_participants(options: Options, memory_gb: float) -> Plan:
+    request = read_request(options)
+    raw, model = request.raw, request.model
     links = derivatives.dataset_links(raw.root, (each.root for each in request.derivatives))
     jobs, failures, unmatched = [], [], []
     for subject in track(_subjects(options, request), "checking subjects"):
         try:
             units = plan_subject(subject, request)
-            own = [
-                job
-                for unit in units
-                for job in unit_jobs(unit, model, options.analysis, options.output_dir, links)
-            ]
+            own = [job for unit in units for job in unit_jobs(unit, model, options.analysis, options.output_dir, links)]
             check_memory(own, memory_gb)
         except BayesGLMError as error:
             if isinstance(error, NoMatchError) and not options.participants:
@@ -109,9 +99,8 @@ def plan_participants(
     return jobs, failures, links
 
 
-def plan_group(
-    options: Options, raw: Dataset, model: Model, memory_gb: float
-) -> tuple[list[Job], list[Failure], dict[str, Path]]:
+def plan_group(options: Options, memory_gb: float) -> Plan:
+    model, raw = _model(options), _raw(options)
     found = cohorts.find_cohorts(
         options.output_dir, _selection(options, model), need_spde=options.group_methods != ("classical",)
     )
@@ -120,16 +109,9 @@ def plan_group(
         raise NoMatchError(
             f"{options.output_dir} has no results for {listing(f'sub-{label}' for label in lacking)}. Run the participant level for them."
         )
-    if not options.participants and (
-        absent := [f"sub-{label}" for label in raw.subjects() if label not in subjects]
-    ):
-        logger.warning(
-            "%s have no participant results that pass the filters, and are left out.", listing(absent)
-        )
-    sums = [
-        cohorts.paired(found, name, weights)
-        for name, _, weights in map(parse_contrast, options.session_contrasts)
-    ]
+    if not options.participants and (absent := [f"sub-{label}" for label in raw.subjects() if label not in subjects]):
+        logger.warning("%s have no participant results that pass the filters, and are left out.", listing(absent))
+    sums = [cohorts.paired(found, name, weights) for name, _, weights in map(parse_contrast, options.session_contrasts)]
     participants, jobs, failures, planned = Participants(raw.root / "participants.tsv"), [], [], set()
     for cohort in [*found, *(cohort for each in sums for cohort in each)]:
         try:
@@ -138,9 +120,7 @@ def plan_group(
                     options.analysis.noise,
                     noise_model=cohort.members[0].parts[0].example.metadata["Settings"]["noise-model"],
                 )
-                own = cohort_jobs(
-                    cohort, analyses, replace(options.analysis, noise=noise), options.output_dir
-                )
+                own = cohort_jobs(cohort, analyses, replace(options.analysis, noise=noise), options.output_dir)
                 check_memory(own, memory_gb)
                 jobs += own
         except BayesGLMError as error:
@@ -159,16 +139,17 @@ def plan_group(
     ]
     if not failures and (unmet or not jobs):
         conditions = {
-            name
-            for cohort in found
-            for member in cohort.members
-            for name in member.parts[0].example.conditions
+            name for cohort in found for member in cohort.members for name in member.parts[0].example.conditions
         }
         name = next((name for each in unmet for name in each.regressors if name not in conditions), "")
         raise DataError(
             f"No subject's saved model has the conditions of {listing(each.name for each in unmet) if unmet else 'any contrast'}. {suggest(name, conditions)}"
         )
     return jobs, failures, {"raw": raw.root}
+
+
+def _raw(options: Options) -> Dataset:
+    return open_raw(options.bids_dir, options.database_dir, validate=options.validate)
 
 
 def _model(options: Options) -> Model:
@@ -180,11 +161,7 @@ def _model(options: Options) -> Model:
 
 
 def _selection(options: Options, model: Model) -> Selection:
-    flags: dict[str, Sequence[str]] = {
-        "sub": options.participants,
-        "ses": options.sessions,
-        "task": options.tasks,
-    }
+    flags: dict[str, Sequence[str]] = {"sub": options.participants, "ses": options.sessions, "task": options.tasks}
     filters = [{key: list(values) for key, values in flags.items() if values}, model.filters]
     filters += [read_filter_file(options.filter_file)] if options.filter_file else []
     return Selection(tuple(filters), options.space, options.structures)  # type: ignore[arg-type]
@@ -215,18 +192,10 @@ def _resources(options: Options) -> Resources:
     own_gb = 0.9 * get_system_total_memory_gb() if plugin in ("MultiProc", "Linear") else float("inf")
     memory_gb = options.mem_mb / 1024 if options.mem_mb else own_gb
     if options.omp_nthreads > options.nprocs:
-        raise UsageError(
-            f"--omp-nthreads {options.omp_nthreads} exceeds --nprocs {options.nprocs}. Lower it."
-        )
+        raise UsageError(f"--omp-nthreads {options.omp_nthreads} exceeds --nprocs {options.nprocs}. Lower it.")
     work_dir = options.work_dir or options.output_dir / ".work"
     return Resources(
-        work_dir,
-        options.work_dir is not None,
-        options.nprocs,
-        options.omp_nthreads,
-        memory_gb,
-        plugin,
-        arguments,
+        work_dir, options.work_dir is not None, options.nprocs, options.omp_nthreads, memory_gb, plugin, arguments
     )
 
 
@@ -235,9 +204,7 @@ def _read_plugin_file(path: Path, default: str) -> tuple[str, dict[str, Any]]:
         content = yaml.safe_load(read_text(path, Limits.JSON_BYTES))
         return str(content.get("plugin", default)), dict(content.get("plugin_args") or {})
     except (yaml.YAMLError, AttributeError, TypeError, RecursionError) as error:
-        raise DataError(
-            f"{path} is not a plugin file. Write YAML with the keys 'plugin' and 'plugin_args'."
-        ) from error
+        raise DataError(f"{path} is not a plugin file. Write YAML with the keys 'plugin' and 'plugin_args'.") from error
 
 
 def _describe(unit: Unit, jobs: Sequence[Job]) -> str:
@@ -251,9 +218,7 @@ def _describe(unit: Unit, jobs: Sequence[Job]) -> str:
             f"{design.nuisance.shape[1]} nuisance regressors, {design.dof} degrees of freedom"
         )
     for structure in unit.structures:
-        memory = max(
-            (job.memory_gb for job in jobs if job.label == f"{unit.label} {structure.name}"), default=0
-        )
+        memory = max((job.memory_gb for job in jobs if job.label == f"{unit.label} {structure.name}"), default=0)
         lines.append(
             f"  {structure.name}: {structure.mask.sum()} vertices on {structure.surface.origin}; up to {memory * 1024:.0f} MB"
         )

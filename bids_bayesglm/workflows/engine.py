@@ -138,11 +138,7 @@ def build_workflow(jobs: Sequence[Job], resources: Resources) -> tuple[Any, dict
                 joblib.dump(job.call, stream)
         interface = RunJob(len(job.upstream), call_file=str(call_file), threads=resources.omp_nthreads)
         nodes[job] = Node(
-            interface,
-            name,
-            mem_gb=job.memory_gb,
-            n_procs=resources.omp_nthreads,
-            overwrite=job.writes or None,
+            interface, name, mem_gb=job.memory_gb, n_procs=resources.omp_nthreads, overwrite=job.writes or None
         )
     workflow.add_nodes(list(nodes.values()))
     edges = [
@@ -173,16 +169,12 @@ def run_jobs(jobs: Sequence[Job], resources: Resources) -> list[Failure]:
     gc.freeze()
     try:
         if resources.plugin == "MultiProc":
-            workflow.run(
-                WatchedMultiProc({"n_procs": resources.nprocs, "memory_gb": resources.memory_gb, **arguments})
-            )
+            workflow.run(WatchedMultiProc({"n_procs": resources.nprocs, "memory_gb": resources.memory_gb, **arguments}))
         else:
             workflow.run(resources.plugin, arguments)
     except Exception as error:
         if not failures:
-            raise BayesGLMError(
-                f"nipype's {resources.plugin} plugin failed: {str(error).strip()[-300:]}"
-            ) from error
+            raise BayesGLMError(f"nipype's {resources.plugin} plugin failed: {str(error).strip()[-300:]}") from error
     finally:
         gc.unfreeze()
     failed = {failure.owner for failure in failures}

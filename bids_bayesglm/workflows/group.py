@@ -18,11 +18,7 @@ from bids_bayesglm.workflows.memory import Size
 
 logger = logging.getLogger(__name__)
 
-STEPS = {
-    "joint": group_steps.joint_model,
-    "two-level": group_steps.two_level,
-    "classical": group_steps.classical,
-}
+STEPS = {"joint": group_steps.joint_model, "two-level": group_steps.two_level, "classical": group_steps.classical}
 
 
 def cohort_jobs(
@@ -30,9 +26,7 @@ def cohort_jobs(
 ) -> list[Job]:
     """``analyses`` must not be empty."""
     jobs: list[Job] = []
-    results: dict[tuple[int, str], list[Job]] = {
-        (i, m): [] for i, each in enumerate(analyses) for m in _methods(each)
-    }
+    results: dict[tuple[int, str], list[Job]] = {(i, m): [] for i, each in enumerate(analyses) for m in _methods(each)}
     for structure in cohort.structures:
         jobs += _structure_jobs(cohort, structure, analyses, settings, results)
     grids = {structure: cohort.grid(structure) for structure in cohort.structures}
@@ -43,21 +37,10 @@ def cohort_jobs(
         ]
         for method in _methods(analysis):
             destination = GroupDestination.of(cohort, analysis, method, label, grids, settings, output)
-            needs = {
-                "results": results[index, method],
-                "shared": [job for job in jobs if job.stage == "pooling"],
-            }
+            needs = {"results": results[index, method], "shared": [job for job in jobs if job.stage == "pooling"]}
             name = _label(cohort, analysis)
             jobs.append(
-                Job(
-                    "group",
-                    name,
-                    f"write {method}",
-                    write_analysis,
-                    {"destination": destination},
-                    needs,
-                    writes=True,
-                )
+                Job("group", name, f"write {method}", write_analysis, {"destination": destination}, needs, writes=True)
             )
     return jobs
 
@@ -82,9 +65,7 @@ def _structure_jobs(
     joint = [analysis for analysis in analyses if "joint" in _methods(analysis)]
     models = cohort.models("spde" if joint else "classical", structure)
     stamps = [
-        stamp(model.path)
-        for method in cohort.members[0].parts[0].models
-        for model in cohort.models(method, structure)
+        stamp(model.path) for method in cohort.members[0].parts[0].models for model in cohort.models(method, structure)
     ]
     pooling = {
         "hyperparameters": settings.fit.hyperparameters if joint else None,
@@ -100,9 +81,7 @@ def _structure_jobs(
     )
     contrasts = [analysis.contrast for analysis in analyses]
     contrasts = [contrast for index, contrast in enumerate(contrasts) if contrast not in contrasts[:index]]
-    n_draws = draws_for_each(
-        settings.inference.n_draws, min((len(each.members) for each in joint), default=1)
-    )
+    n_draws = draws_for_each(settings.inference.n_draws, min((len(each.members) for each in joint), default=1))
     components = IMPORTANCE_SAMPLES if settings.fit.hyperparameters == "integrate" else 1
     runs, conditions = (max(model.present.shape[axis] for model in models) for axis in (0, 1))
     size = Size(0, models[0].support(structure).domain.size, (0,) * runs, conditions, len(contrasts))
@@ -136,19 +115,9 @@ def _structure_jobs(
             "shared": pool,
             "subjects": [subjects[member] for member in analysis.members],
         }
-        memory = size.group(
-            len(analysis.members), settings.inference.n_draws if method == "joint" else 0, components
-        )
+        memory = size.group(len(analysis.members), settings.inference.n_draws if method == "joint" else 0, components)
         own.append(
-            Job(
-                "group",
-                f"{_label(cohort, analysis)} {structure}",
-                method,
-                STEPS[method],
-                arguments,
-                needs,
-                memory,
-            )
+            Job("group", f"{_label(cohort, analysis)} {structure}", method, STEPS[method], arguments, needs, memory)
         )
         jobs.append(own[-1])
     return jobs
@@ -156,10 +125,7 @@ def _structure_jobs(
 
 def _warn_if_powerless(cohort: Cohort, analysis: GroupAnalysis, alpha: float) -> None:
     for term in analysis.terms if analysis.methods != ("joint",) else ():
-        if (
-            term.test == "t"
-            and (count := arrangements(analysis.design, term.on(analysis.columns).weights)) * alpha < 1
-        ):
+        if term.test == "t" and (count := arrangements(analysis.design, term.on(analysis.columns).weights)) * alpha < 1:
             logger.warning(
                 "%s: %d subjects allow only %.0f rearrangements for '%s', so a permutation test cannot reach --alpha %g.",
                 cohort.label, len(analysis.members), count, term.name, alpha,

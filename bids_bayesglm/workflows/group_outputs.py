@@ -63,21 +63,10 @@ class GroupDestination:
             for part in member.parts
             for model in part.models["classical" if method == "classical" else "spde"].values()
         )
-        sources = list(
-            dict.fromkeys(f"bids::{model.path.relative_to(output).as_posix()}" for model in models)
-        )
+        sources = list(dict.fromkeys(f"bids::{model.path.relative_to(output).as_posix()}" for model in models))
         saved = members[0].parts[0].example.metadata["Settings"]
         return cls(
-            analysis,
-            method.replace("-", ""),
-            label,
-            cohort.entities,
-            grids,
-            settings,
-            saved,
-            sidecar,
-            sources,
-            output,
+            analysis, method.replace("-", ""), label, cohort.entities, grids, settings, saved, sidecar, sources, output
         )
 
     def files(self) -> Iterator[tuple[Path, list[str]]]:
@@ -87,9 +76,7 @@ class GroupDestination:
             entities = self.entities if cifti else {**self.entities, "hemi": HEMISPHERES[structures[0]]}
             yield (
                 self.output.joinpath(
-                    "group",
-                    *self.analysis.folder,
-                    f"{stem(entities)}_desc-{self.method}_contrast-{self.label}",
+                    "group", *self.analysis.folder, f"{stem(entities)}_desc-{self.method}_contrast-{self.label}"
                 ),
                 structures,
             )
@@ -118,12 +105,9 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
                 "TermWeights": sidecars.contrast_fields(term)["Weights"],
             }
             if destination.method == "twolevel":
-                sidecar["Converged"] = all(
-                    loaded[name].details["Terms"][term.name]["Converged"] for name in structures
-                )
+                sidecar["Converged"] = all(loaded[name].details["Terms"][term.name]["Converged"] for name in structures)
             values = {
-                name: {key: loaded[name].support.to_vertices(x) for key, x in maps[name].items()}
-                for name in structures
+                name: {key: loaded[name].support.to_vertices(x) for key, x in maps[name].items()} for name in structures
             }
             ending, title = (
                 ("", "") if label_of[term.name] is None else (f"_term-{label_of[term.name]}", f" {term.name}")
@@ -131,20 +115,14 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
             two_sided = {"p": {"Direction": "both"}} if term.test == "F" else {}
             write_maps(
                 MapSet(
-                    Path(f"{prefix}{ending}"),
-                    destination.method,
-                    analysis.contrast.name + title,
-                    sidecar,
-                    two_sided,
+                    Path(f"{prefix}{ending}"), destination.method, analysis.contrast.name + title, sidecar, two_sided
                 ),
                 values,
                 grid,
                 settings,
                 units,
             )
-        _write_summaries(
-            destination, prefix, {name: (loaded[name], covered[name]) for name in structures}, units
-        )
+        _write_summaries(destination, prefix, {name: (loaded[name], covered[name]) for name in structures}, units)
         seconds = dict(zip(destination.grids, (each.seconds for each in results), strict=True))
         model = {
             "Method": destination.method,
@@ -186,9 +164,7 @@ def _write_summaries(
     """The count and the prevalence, which keeps the participants' thresholds, in the group's order if it can."""
     saved, settings = destination.participant_settings, destination.settings.inference
     thresholds = (
-        settings.thresholds
-        if set(settings.thresholds) <= set(saved["thresholds"])
-        else tuple(saved["thresholds"])
+        settings.thresholds if set(settings.thresholds) <= set(saved["thresholds"]) else tuple(saved["thresholds"])
     )
     values = {}
     for name, (result, support) in structures.items():
@@ -197,18 +173,9 @@ def _write_summaries(
             values[name]["prevalence"] = values[name]["prevalence"][
                 [saved["thresholds"].index(each) for each in thresholds]
             ]
-    source = {
-        "SubjectMethod": "classical" if destination.method == "classical" else "spde",
-        "Alpha": saved["alpha"],
-    }
+    source = {"SubjectMethod": "classical" if destination.method == "classical" else "spde", "Alpha": saved["alpha"]}
     maps = MapSet(
-        prefix,
-        destination.method,
-        destination.analysis.contrast.name,
-        destination.sidecar,
-        {"prevalence": source},
+        prefix, destination.method, destination.analysis.contrast.name, destination.sidecar, {"prevalence": source}
     )
     grid = destination.grids[next(iter(structures))]
-    write_maps(
-        maps, values, grid, replace(settings, thresholds=thresholds, direction=saved["direction"]), units
-    )
+    write_maps(maps, values, grid, replace(settings, thresholds=thresholds, direction=saved["direction"]), units)

@@ -63,32 +63,20 @@ def pool(
             conductance + support.domain.conductance,
             covered | support.vertex_mask,
         )
-    shared = Support(
-        Domain(mass / len(models), first.domain.edges, conductance / len(models)), first.cells, covered
-    )
+    shared = Support(Domain(mass / len(models), first.domain.edges, conductance / len(models)), first.cells, covered)
     conditions = sorted({name for model in models for name in model.conditions})
     if hyperparameters is None:
         return Shared(shared, conditions, None)
-    fits = [
-        pooling.SubjectFit(model.fit(structure), np.searchsorted(conditions, model.conditions))
-        for model in models
-    ]
+    fits = [pooling.SubjectFit(model.fit(structure), np.searchsorted(conditions, model.conditions)) for model in models]
     if hyperparameters == "integrate":
         return Shared(
-            shared,
-            conditions,
-            pooling.importance_sample(fits, len(conditions), random_stream(seed, "importance")),
+            shared, conditions, pooling.importance_sample(fits, len(conditions), random_stream(seed, "importance"))
         )
     return Shared(shared, conditions, Mixture.at(pooling.pool(fits, len(conditions))))
 
 
 def summarise(
-    shared: Shared,
-    member: Member,
-    structure: str,
-    contrasts: Sequence[NamedContrast],
-    n_draws: int,
-    seed: int,
+    shared: Shared, member: Member, structure: str, contrasts: Sequence[NamedContrast], n_draws: int, seed: int
 ) -> dict[int, dict[str, Any]]:
     """A subject's maps for each contrast that it has, by the contrast's index. NaN marks missing locations."""
     own = {index: contrast for index, contrast in enumerate(contrasts) if member.has(contrast)}
@@ -105,9 +93,7 @@ def summarise(
                 maps[name] = np.sum(terms, axis=0).astype(np.float32)
     tested = {index: contrast for index, contrast in own.items() if contrast.test != "F"}
     if shared.mixture is not None and tested:
-        streams = (
-            random_stream(seed, "joint", member.subject, number) for number in range(len(member.parts))
-        )
+        streams = (random_stream(seed, "joint", member.subject, number) for number in range(len(member.parts)))
         draws = [
             _posteriors(shared, part, structure, list(tested.values()), n_draws, rng)
             for part, rng in zip(member.parts, streams, strict=True)
@@ -117,9 +103,7 @@ def summarise(
     return result
 
 
-def _summarise_part(
-    part: Part, structure: str, contrasts: dict[int, NamedContrast]
-) -> dict[int, dict[str, Array]]:
+def _summarise_part(part: Part, structure: str, contrasts: dict[int, NamedContrast]) -> dict[int, dict[str, Array]]:
     classical = part.models["classical"][structure]
     mask, (effects,) = classical.support(structure).mask, classical.arrays(structure, "effects")
     result = {}
@@ -128,22 +112,15 @@ def _summarise_part(
         result[index] = {"classical": expand(weights @ effects[part.runs(contrast)].mean(axis=0).T, mask)}
     for method, models in part.models.items():
         model = models[structure]
-        saved = {
-            fields["Contrast"]: sidecars.contrast_from(fields).rows for fields in model.metadata["Contrasts"]
-        }
-        active = dict(
-            zip(model.metadata["ActiveContrasts"], model.arrays(structure, "active")[0], strict=True)
-        )
+        saved = {fields["Contrast"]: sidecars.contrast_from(fields).rows for fields in model.metadata["Contrasts"]}
+        active = dict(zip(model.metadata["ActiveContrasts"], model.arrays(structure, "active")[0], strict=True))
         for index, contrast in contrasts.items():
             if contrast.name in active and saved[contrast.name] == contrast.rows:
                 result[index][f"active-{method}"] = expand(active[contrast.name], mask)
     if "spde" in part.models:
         estimates = [run.estimates() for run in part.models["spde"][structure].evidence(structure)]
         for index, contrast in ((i, each) for i, each in contrasts.items() if each.test != "F"):
-            weights, runs = (
-                contrast.on(classical.conditions).weights,
-                [estimates[run] for run in part.runs(contrast)],
-            )
+            weights, runs = (contrast.on(classical.conditions).weights, [estimates[run] for run in part.runs(contrast)])
             result[index]["effect"] = expand(np.mean([effect @ weights for effect, _ in runs], axis=0), mask)
             result[index]["variance"] = expand(
                 np.mean([each @ weights @ weights for _, each in runs], axis=0) / len(runs), mask
@@ -167,12 +144,7 @@ def _posteriors(
     weights = np.array([contrast.on(model.conditions).weights for contrast in contrasts])
     targets = [Target(row, tuple(part.runs(contrast))) for row, contrast in enumerate(contrasts)]
     return joint.subject_posteriors(
-        [Likelihood(run, domain) for run in model.evidence(structure)],
-        mixture,
-        weights,
-        targets,
-        n_draws,
-        rng,
+        [Likelihood(run, domain) for run in model.evidence(structure)], mixture, weights, targets, n_draws, rng
     )
 
 
@@ -189,9 +161,7 @@ class _Subjects:
             raise DataError(
                 f"Only {self.mask.sum()} locations have data from enough subjects for the design. Check the subjects' masks."
             )
-        self.support = replace(
-            shared.support, vertex_mask=shared.support.vertex_mask & self.mask[shared.support.cells]
-        )
+        self.support = replace(shared.support, vertex_mask=shared.support.vertex_mask & self.mask[shared.support.cells])
 
     def load(self, subject: Stored) -> dict[str, Any]:
         return subject.load()[self._index]
@@ -214,11 +184,7 @@ class _Subjects:
 
 
 def classical(
-    shared: Shared,
-    subjects: Sequence[Stored],
-    index: int,
-    analysis: GroupAnalysis,
-    settings: AnalysisSettings,
+    shared: Shared, subjects: Sequence[Stored], index: int, analysis: GroupAnalysis, settings: AnalysisSettings
 ) -> Result:
     rows = len(analysis.contrast.rows)
     data = _Subjects(shared, subjects, index, analysis, max(rows, regression.MIN_DOF))
@@ -242,27 +208,14 @@ def classical(
 
 
 def two_level(
-    shared: Shared,
-    subjects: Sequence[Stored],
-    index: int,
-    analysis: GroupAnalysis,
-    settings: AnalysisSettings,
+    shared: Shared, subjects: Sequence[Stored], index: int, analysis: GroupAnalysis, settings: AnalysisSettings
 ) -> Result:
     data, seed = _Subjects(shared, subjects, index, analysis, regression.MIN_DOF), settings.seed
     maps, spatial = data.stack("effect"), settings.noise.noise_model == "spatial"
     population = twolevel.fit_population(
-        maps,
-        data.stack("variance"),
-        analysis.design,
-        data.support.domain,
-        data.mask,
-        spatial_noise=spatial,
-        seed=seed,
+        maps, data.stack("variance"), analysis.design, data.support.domain, data.mask, spatial_noise=spatial, seed=seed
     )
-    details: dict[str, Any] = {
-        "MeanBetweenSubjectVariance": float(population.between_variance.mean()),
-        "Terms": {},
-    }
+    details: dict[str, Any] = {"MeanBetweenSubjectVariance": float(population.between_variance.mean()), "Terms": {}}
     result = Result(data.support, {}, {}, data.summaries("spde"), details)
     for term in (term for term in analysis.terms if term.test != "F"):
         weights = term.on(analysis.columns).weights
@@ -278,23 +231,15 @@ def two_level(
 
 
 def joint_model(
-    shared: Shared,
-    subjects: Sequence[Stored],
-    index: int,
-    analysis: GroupAnalysis,
-    settings: AnalysisSettings,
+    shared: Shared, subjects: Sequence[Stored], index: int, analysis: GroupAnalysis, settings: AnalysisSettings
 ) -> Result:
     assert shared.mixture is not None
     data, mixture = _Subjects(shared, subjects, index, analysis, 0), shared.mixture
-    mean = replace(
-        mixture.thetas[0], logs=np.tensordot(mixture.weights, [theta.logs for theta in mixture.thetas], 1)
-    )
+    mean = replace(mixture.thetas[0], logs=np.tensordot(mixture.weights, [theta.logs for theta in mixture.thetas], 1))
     details = sidecars.hyperparameter_fields(mean, shared.conditions) | sidecars.mixture_fields(mixture)
     result = Result(data.support, {}, {}, data.summaries("spde"), details)
     for term in (term for term in analysis.terms if term.test != "F"):
-        shares = joint.subject_weights(
-            data.observed, analysis.design, term.on(analysis.columns).weights, data.mask
-        )
+        shares = joint.subject_weights(data.observed, analysis.design, term.on(analysis.columns).weights, data.mask)
         posteriors = (data.load(subject)["posterior"] for subject in subjects)
         result.maps[term.name] = joint.joint_maps(
             posteriors, shares, data.mask, mixture, settings.inference, random_stream(settings.seed, "picks")

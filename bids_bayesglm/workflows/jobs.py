@@ -62,9 +62,7 @@ class Job:
         return {
             "function": f"{self.function.__module__}:{self.function.__name__}",
             "arguments": dict(self.arguments),
-            "needs": {
-                name: None if isinstance(need, Job) else len(need) for name, need in self.needs.items()
-            },
+            "needs": {name: None if isinstance(need, Job) else len(need) for name, need in self.needs.items()},
             "label": self.label,
             "stage": self.stage,
         }
@@ -123,9 +121,7 @@ class RunJob(SimpleInterface):
                 message = OUT_OF_MEMORY
             elif not isinstance(error, BayesGLMError):
                 message = f"unexpected {type(error).__name__}: {error}. Please report it, with the log."
-            write_json(
-                folder / FAILURE, {"status": status, "message": message, "traceback": traceback.format_exc()}
-            )
+            write_json(folder / FAILURE, {"status": status, "message": message, "traceback": traceback.format_exc()})
             raise
         self._results["result_file"] = str(folder / RESULT)
         return runtime
@@ -133,10 +129,7 @@ class RunJob(SimpleInterface):
     def _call(self, call: dict[str, Any], folder: Path) -> None:
         start, arguments, used = time.perf_counter(), call["arguments"], 0
         for name, count in call["needs"].items():
-            paths = [
-                Path(getattr(self.inputs, f"upstream{used + i}"))
-                for i in range(1 if count is None else count)
-            ]
+            paths = [Path(getattr(self.inputs, f"upstream{used + i}")) for i in range(1 if count is None else count)]
             arguments[name] = joblib.load(paths[0]) if count is None else [Stored(path) for path in paths]
             used += len(paths)
         value = pkgutil.resolve_name(call["function"])(**arguments)

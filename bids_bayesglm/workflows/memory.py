@@ -58,9 +58,7 @@ class Size:
 
     def fit(self, *, direct: bool = False) -> float:
         fields = 8 * self.locations * self.conditions
-        solver = (len(self.volumes) * self.conditions + 12) * self.factor + 14 * fields * max(
-            13, 2 * self.conditions
-        )
+        solver = (len(self.volumes) * self.conditions + 12) * self.factor + 14 * fields * max(13, 2 * self.conditions)
         whole = 6 * self.conditions**2 * self.factor + 4 * 50 * fields if direct else 0
         return gigabytes(self.series, 6 * self.blocks, 12 * fields * len(self.volumes), solver, whole)
 
@@ -76,11 +74,7 @@ class Size:
 
     def calibration(self) -> float:
         return gigabytes(
-            5 * self.series,
-            12 * self.locations * max(self.volumes),
-            6 * self.blocks,
-            14 * self.factor,
-            5 * self.maps,
+            5 * self.series, 12 * self.locations * max(self.volumes), 6 * self.blocks, 14 * self.factor, 5 * self.maps
         )
 
     def subject(self, draws: int, components: int) -> float:

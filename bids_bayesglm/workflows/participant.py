@@ -11,6 +11,7 @@ from bids_bayesglm.inference.stages import Classical, Fitted, Whitened
 from bids_bayesglm.io.images import read_image
 from bids_bayesglm.io.model.description import Model
 from bids_bayesglm.settings import AnalysisSettings, FitSettings, NoiseSettings, PreprocessSettings
+from bids_bayesglm.simulation.validation import Background
 from bids_bayesglm.spatial.mesh import Mesh
 from bids_bayesglm.timeseries.design import Contrast, Design
 from bids_bayesglm.timeseries.preprocessing import Prepared, prepare
@@ -38,33 +39,24 @@ def unit_jobs(
         unit, model, settings, output, dict(links), "".join(job.key[:4] for job in sum(needs.values(), []))
     )
     memory = _size(unit, unit.structures[0], settings).write(len(unit.structures))
-    write = Job(
-        owner, unit.label, "write", write_unit, {"destination": destination}, needs, memory, writes=True
-    )
+    write = Job(owner, unit.label, "write", write_unit, {"destination": destination}, needs, memory, writes=True)
     return [*(job for chain in chains for job in chain.values()), write]
 
 
 def _size(unit: Unit, structure: StructurePlan, settings: AnalysisSettings) -> Size:
-    vertices, volumes = (
-        structure.surface.mesh.size,
-        tuple(design.keep.size for design in unit.designs.designs),
-    )
+    vertices, volumes = (structure.surface.mesh.size, tuple(design.keep.size for design in unit.designs.designs))
     locations = min(vertices, settings.preprocess.resample or vertices)
     return Size(vertices, locations, volumes, len(unit.designs.scales), len(unit.designs.contrasts))
 
 
-def _structure_jobs(
-    owner: str, unit: Unit, structure: StructurePlan, settings: AnalysisSettings
-) -> dict[str, Job]:
+def _structure_jobs(owner: str, unit: Unit, structure: StructurePlan, settings: AnalysisSettings) -> dict[str, Job]:
     jobs: dict[str, Job] = {}
 
     def add(
         stage: str, function: Callable[..., Any], memory_gb: float, needs: Mapping[str, str], **arguments: Any
     ) -> None:
         upstream = {name: jobs[source] for name, source in needs.items()}
-        jobs[stage] = Job(
-            owner, f"{unit.label} {structure.name}", stage, function, arguments, upstream, memory_gb
-        )
+        jobs[stage] = Job(owner, f"{unit.label} {structure.name}", stage, function, arguments, upstream, memory_gb)
 
     size, designs, inference, seed = (
         _size(unit, structure, settings),
@@ -73,14 +65,10 @@ def _structure_jobs(
         settings.seed,
     )
     sessions = tuple(session_runs(unit).values())
-    contrasts = [
-        replace(each.on(list(unit.designs.scales)), subsets=sessions) for each in unit.designs.contrasts
-    ]
+    contrasts = [replace(each.on(list(unit.designs.scales)), subsets=sessions) for each in unit.designs.contrasts]
     spde, smoothing = settings.fit.estimator == "spde", settings.fit.classical_smoothing
     flips = inference.n_permutations if inference.correction == "permutation" else 0
-    file_values = max(size.volumes) * (
-        size.vertices if structure.grid.axis is None else len(structure.grid.axis)
-    )
+    file_values = max(size.volumes) * (size.vertices if structure.grid.axis is None else len(structure.grid.axis))
     add(
         "preprocess", preprocess, size.preprocess(file_values), {}, images=[stamp(path) for path in structure.images], structure=structure.name,
         keeps=[design.keep for design in designs], mesh=structure.surface.mesh, mask=structure.mask, settings=settings.preprocess,
@@ -94,20 +82,10 @@ def _structure_jobs(
         settings=settings.noise,
         seed=seed,
     )
-    tests = {
-        "contrasts": contrasts,
-        "n_permutations": inference.n_permutations if spde else flips,
-        "seed": seed,
-    }
+    tests = {"contrasts": contrasts, "n_permutations": inference.n_permutations if spde else flips, "seed": seed}
     add("classical", stages.classical_tests, size.classical(), {"whitened": "prewhiten"}, **tests)
     if smoothing:
-        own = {
-            **tests,
-            "n_permutations": flips,
-            "fwhm_mm": smoothing,
-            "designs": designs,
-            "settings": settings.noise,
-        }
+        own = {**tests, "n_permutations": flips, "fwhm_mm": smoothing, "designs": designs, "settings": settings.noise}
         add("smoothed", smoothed_classical, size.calibration(), {"prepared": "preprocess"}, **own)
     if spde:
         fitting = replace(settings.fit, classical_smoothing=0.0)
@@ -152,9 +130,17 @@ def preprocess(
     mask: Array,
     settings: PreprocessSettings,
 ) -> Prepared:
-    return prepare(
-        [read_image(path).on_mesh(structure) for path, _, _ in images], keeps, mesh, mask, settings
-    )
+    return prepare([read_image(path).on_mesh(structure) for path, _, _ in images], keeps, mesh, mask, settings)
+
+
+def background_of(unit: Unit, settings: PreprocessSettings) -> Background:
+    """A unit's real runs, for a validation study."""
+    keeps = [design.keep for design in unit.designs.designs]
+    prepared = [
+        preprocess([stamp(path) for path in each.images], each.name, keeps, each.surface.mesh, each.mask, settings)
+        for each in unit.structures
+    ]
+    return Background([each.surface.mesh for each in unit.structures], prepared, unit.designs.designs)
 
 
 def smoothed_classical(

@@ -50,11 +50,7 @@ class Destination:
 
     def sources(self, runs: Sequence[int], structures: Sequence[int]) -> list[str]:
         chosen = [self.unit.structures[index] for index in structures]
-        paths = [
-            path
-            for run in runs
-            for path in (*(each.images[run] for each in chosen), *self.unit.runs[run].tables)
-        ]
+        paths = [path for run in runs for path in (*(each.images[run] for each in chosen), *self.unit.runs[run].tables)]
         paths += [path for each in chosen for path in (*each.surface.paths, *each.mask_paths)]
         return [uri(path, self.links) for path in dict.fromkeys(paths)]
 
@@ -92,9 +88,7 @@ class _Writer:
         self._written: set[Path] = set()
         # Every name under which maps are written, with the runs that it covers.
         runs = [(run.entities, (index,)) for index, run in enumerate(self._unit.runs)]
-        sessions = [
-            ({**self._unit.entities, "ses": name}, own) for name, own in session_runs(self._unit).items()
-        ]
+        sessions = [({**self._unit.entities, "ses": name}, own) for name, own in session_runs(self._unit).items()]
         everything = [*runs, *sessions, (self._unit.entities, tuple(range(len(runs))))]
         self._names = list({stem(entities): (entities, own) for entities, own in everything}.values())
 
@@ -118,9 +112,7 @@ class _Writer:
             names += [f"censored{volume:03}" for volume in np.flatnonzero(~design.keep)]
             for entities, structures in self._to.files():
                 path = self._to.path(run.entities | entities, "design.tsv")
-                write_json(
-                    path.with_suffix(".json"), {**sidecar, "Sources": self._to.sources([index], structures)}
-                )
+                write_json(path.with_suffix(".json"), {**sidecar, "Sources": self._to.sources([index], structures)})
                 write_table(path, names, np.column_stack([design.conditions, design.nuisance, spikes]))
                 self._written |= {path, path.with_suffix(".json")}
 
@@ -156,13 +148,10 @@ class _Writer:
         tests, inference = [each.tests[target] for each in self._classical], self._settings.inference
         corrected = corrected_maps(tests, inference.correction, inference)
         return [
-            classical_maps(test.estimate, inference.direction) | own
-            for test, own in zip(tests, corrected, strict=True)
+            classical_maps(test.estimate, inference.direction) | own for test, own in zip(tests, corrected, strict=True)
         ]
 
-    def _write(
-        self, method: str, entities: Entities, label: str, target: Target, maps: list[dict[str, Array]]
-    ) -> None:
+    def _write(self, method: str, entities: Entities, label: str, target: Target, maps: list[dict[str, Array]]) -> None:
         contrast, plans = self._unit.designs.contrasts[target.contrast], self._unit.structures
         for own, structures in self._to.files():
             sidecar = {
@@ -177,8 +166,7 @@ class _Writer:
             else:
                 results = {plans[i].name: self._classical[i] for i in structures}
                 dofs = {
-                    name: each.f_dofs.get(target) or each.tests[target].estimate.dof
-                    for name, each in results.items()
+                    name: each.f_dofs.get(target) or each.tests[target].estimate.dof for name, each in results.items()
                 }
                 sidecar |= {"DegreesOfFreedom": dofs, "SmoothingFWHM": self._settings.fit.classical_smoothing}
             prefix = self._to.path(entities | own, f"desc-{method}_contrast-{label}")
@@ -189,11 +177,7 @@ class _Writer:
                 for i in structures
             }
             described = MapSet(
-                prefix,
-                method,
-                contrast.name,
-                sidecar,
-                {"p": {"Direction": "both"}} if contrast.test == "F" else {},
+                prefix, method, contrast.name, sidecar, {"p": {"Direction": "both"}} if contrast.test == "F" else {}
             )
             units = sidecars.UNITS[self._settings.preprocess.scaling]
             self._written.update(
@@ -261,22 +245,15 @@ class _Writer:
             }
             if fields["NoSignal"]:
                 logger.info(
-                    "%s: no signal was found for %s.",
-                    self._unit.structures[index].name,
-                    ", ".join(fields["NoSignal"]),
+                    "%s: no signal was found for %s.", self._unit.structures[index].name, ", ".join(fields["NoSignal"])
                 )
         return fields
 
     def _arrays(self, method: str, index: int) -> dict[str, Any]:
         arrays = saved.support_arrays(self._results["preprocess"][index].support)
         if method == "spde":
-            return arrays | saved.spde_arrays(
-                self._results["fit"][index].evidence, self._results["fit"][index].fit
-            )
-        return arrays | {
-            "effects": self._classical[index].effects,
-            "covariances": self._classical[index].covariances,
-        }
+            return arrays | saved.spde_arrays(self._results["fit"][index].evidence, self._results["fit"][index].fit)
+        return arrays | {"effects": self._classical[index].effects, "covariances": self._classical[index].covariances}
 
     def report_leftovers(self) -> None:
         """Files of an earlier analysis of these runs are the user's to delete, but must not pass for new."""
@@ -286,12 +263,8 @@ class _Writer:
             for source in own:
                 remove_partial_files(folder, f"{source}_de")
             files = (BidsFile(path) for path in folder.iterdir() if path not in self._written)
-            stale += [
-                file.path for file in files if stem(without(file.entities, "desc", "contrast", "stat")) in own
-            ]
+            stale += [file.path for file in files if stem(without(file.entities, "desc", "contrast", "stat")) in own]
         if stale:
             logger.warning(
-                "%d files are left from an earlier analysis with other options, such as %s.",
-                len(stale),
-                min(stale),
+                "%d files are left from an earlier analysis with other options, such as %s.", len(stale), min(stale)
             )

@@ -81,10 +81,7 @@ def plan_subject(subject: str, request: Request) -> list[Unit]:
     averaged = ("run", "dir", "ses") if request.model.pools_sessions else ("run", "dir")
     for run in _with_events(runs, request):
         groups[stem(without(run.entities, *averaged))].append(run)
-    units = [
-        _plan_unit(without(group[0].entities, *averaged), group, sources, request)
-        for group in groups.values()
-    ]
+    units = [_plan_unit(without(group[0].entities, *averaged), group, sources, request) for group in groups.values()]
     _report_unmet(units, drop=request.model.settings.drop_missing)
     return units
 
@@ -102,9 +99,7 @@ def _with_events(runs: list[Run], request: Request) -> list[Run]:
         if (task := run.entities["task"]) in usable | asked or not usable:
             name = stem(without(run.entities, "space", "den", "res"))
             problem = (
-                f"{run.events()} has no events"
-                if run.events()
-                else f"No {name}_events.tsv was found in {run.raw.root}"
+                f"{run.events()} has no events" if run.events() else f"No {name}_events.tsv was found in {run.raw.root}"
             )
             raise MissingInputError(
                 f"{problem}, for {run.images[0].path}. Add the events, or leave the run out with --bids-filter-file."
@@ -123,9 +118,7 @@ def _plan_unit(entities: Entities, runs: list[Run], sources: list[Source], reque
     tables = [each for each, _ in checked]
     designs = build_designs(request.model, tables, request.settings.noise.ar_order)
     if designs.scales and not all(useful := [bool(design.present.any()) for design in designs.designs]):
-        runs, checked = (
-            [item for item, keep in zip(items, useful, strict=True) if keep] for items in (runs, checked)
-        )  # type: ignore[assignment]
+        runs, checked = ([item for item, keep in zip(items, useful, strict=True) if keep] for items in (runs, checked))  # type: ignore[assignment]
         tables = [each for each, _ in checked]
         designs = Designs(
             [d for d in designs.designs if d.present.any()], designs.scales, designs.contrasts, designs.unmet

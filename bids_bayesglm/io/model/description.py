@@ -111,15 +111,9 @@ class Model:
         contrasts = tuple(flag_contrast(text) for text in settings.contrasts)
         if len({contrast.name for contrast in contrasts}) < len(contrasts):
             raise UsageError("Two --contrast options have the same name. Give each its own.")
-        convolve = Instruction(
-            "Convolve", ("*",), {"model": settings.hrf, "derivatives": settings.hrf_derivatives}
-        )
-        run = Node(
-            "run", "Run", ("run", "subject"), instructions=(convolve,), contrasts=contrasts, dummy=("*",)
-        )
-        group = Node(
-            "group", "Dataset", ("contrast",), formula=group_formula or "1", dummy=("*",), source="run"
-        )
+        convolve = Instruction("Convolve", ("*",), {"model": settings.hrf, "derivatives": settings.hrf_derivatives})
+        run = Node("run", "Run", ("run", "subject"), instructions=(convolve,), contrasts=contrasts, dummy=("*",))
+        group = Node("group", "Dataset", ("contrast",), formula=group_formula or "1", dummy=("*",), source="run")
         return cls((run, group), settings)
 
 
@@ -136,8 +130,7 @@ def expand(patterns: Iterable[str], names: Iterable[str]) -> list[str]:
     """The names that the patterns select, in the patterns' order. An exact name is never a pattern."""
     names = list(names)
     found = (
-        [pattern] if pattern in names and pattern != "*" else fnmatch.filter(names, pattern)
-        for pattern in patterns
+        [pattern] if pattern in names and pattern != "*" else fnmatch.filter(names, pattern) for pattern in patterns
     )
     return list(dict.fromkeys(name for matches in found for name in matches))
 

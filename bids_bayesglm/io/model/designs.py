@@ -57,9 +57,7 @@ def build_designs(model: Model, runs: Sequence[RunTables], ar_order: int) -> Des
     for design, run, has in zip(designs, runs, seen, strict=True):
         if absent := [name for name in names if name not in has]:
             logger.warning(
-                "%s lacks %s, and is left out of the contrasts that use them.",
-                run.image.name,
-                listing(absent),
+                "%s lacks %s, and is left out of the contrasts that use them.", run.image.name, listing(absent)
             )
         if design.present.any():
             with blaming(f"{run.image} (events: {run.events.table.path})" if run.events else run.image):
@@ -73,9 +71,7 @@ def _peak(column: Variable) -> float:
 
 def _is_seen(column: Variable, keep: Array) -> bool:
     size = np.abs(column.values)
-    return bool(
-        _peak(column) > 0 and size[keep].max(initial=0) > max(FAINT * size.max(), 1e-10 * _peak(column))
-    )
+    return bool(_peak(column) > 0 and size[keep].max(initial=0) > max(FAINT * size.max(), 1e-10 * _peak(column)))
 
 
 def _check_variables(model: Model, built: Sequence[Regressors], events: str) -> None:
@@ -92,14 +88,10 @@ def _conditions(
     model: Model, built: Sequence[Regressors], seen: Sequence[set[str]], events: str
 ) -> tuple[list[str], dict[str, str]]:
     """The conditions that get maps."""
-    every = sorted(
-        {name for run in built for name, column in run.columns.items() if column.role == "condition"}
-    )
+    every = sorted({name for run in built for name, column in run.columns.items() if column.role == "condition"})
     usable = [name for name in every if any(name in has for has in seen)]
     if silent := [name for name in every if name not in usable]:
-        logger.warning(
-            "%s: %s have no response within the usable volumes, and get no maps.", events, listing(silent)
-        )
+        logger.warning("%s: %s have no response within the usable volumes, and get no maps.", events, listing(silent))
     if not model.settings.conditions:
         return usable, {}
     chosen, unmet = [], {}
@@ -108,9 +100,7 @@ def _conditions(
         found = expand([name], usable) or [part for part in parts if part in usable]
         chosen += found
         if not found:
-            unmet[f"--conditions {name}"] = (
-                f"The condition '{name}' is in no run of {events}. {suggest(name, usable)}"
-            )
+            unmet[f"--conditions {name}"] = f"The condition '{name}' is in no run of {events}. {suggest(name, usable)}"
     return sorted(set(chosen)), unmet
 
 
@@ -135,9 +125,7 @@ def _contrasts(
         for name in node.dummy
         if not is_pattern(name) and (name not in roles or roles[name] != "condition" or name not in usable)
     ]
-    if node.x is not None and (
-        skipped := set(expand(node.dummy, [*roles, INTERCEPT])) - {*conditions, *named}
-    ):
+    if node.x is not None and (skipped := set(expand(node.dummy, [*roles, INTERCEPT])) - {*conditions, *named}):
         logger.warning(
             "%s: DummyContrasts are not mapped for nuisance regressors: %s.",
             model.where(node),

@@ -23,9 +23,7 @@ def parse_contrast(text: str) -> tuple[str, str, dict[str, float]]:
     """The name, the expression and the weights of ``NAME=EXPRESSION``."""
     name, equals, expression = unicodedata.normalize("NFC", text).partition("=")
     if not (equals and name.strip()):
-        raise UsageError(
-            f"The contrast '{text[:200]}' has no name. Write NAME=EXPRESSION, as in 'hand=RHand - LHand'."
-        )
+        raise UsageError(f"The contrast '{text[:200]}' has no name. Write NAME=EXPRESSION, as in 'hand=RHand - LHand'.")
     return name.strip(), expression.strip(), parse_weights(expression)
 
 
@@ -65,9 +63,7 @@ class _Parser:
         while position < len(text):
             match = _TOKEN.match(text, position)
             if match is None or match.lastgroup is None:
-                raise ValueError(
-                    f"cannot be read from '{text[position : position + 20].strip()}' on. {_HINT}"
-                )
+                raise ValueError(f"cannot be read from '{text[position : position + 20].strip()}' on. {_HINT}")
             self.tokens.append((match.lastgroup, match[match.lastgroup]))
             position = match.end()
         self.tokens.reverse()
@@ -86,9 +82,7 @@ class _Parser:
             if operator == "*" and set(total) == {None}:
                 total, other = other, total
             if set(other) != {None}:
-                raise ValueError(
-                    f"multiplies or divides by a condition, but a contrast is a weighted sum. {_HINT}"
-                )
+                raise ValueError(f"multiplies or divides by a condition, but a contrast is a weighted sum. {_HINT}")
             if operator == "/" and other[None] == 0:
                 raise ValueError("divides by zero. Correct it.")
             total = {
@@ -101,9 +95,7 @@ class _Parser:
         if depth > Limits.EXPRESSION_NESTING:
             raise ValueError(f"is nested more than {Limits.EXPRESSION_NESTING} levels deep. Simplify it.")
         if sign := self._take("+", "-"):
-            return {
-                name: -weight if sign == "-" else weight for name, weight in self._factor(depth + 1).items()
-            }
+            return {name: -weight if sign == "-" else weight for name, weight in self._factor(depth + 1).items()}
         if self._take("("):
             inner = self.sum(depth + 1)
             if not self._take(")"):

@@ -18,18 +18,7 @@ from bids_bayesglm.io.model.description import INTERCEPT
 FUNCTIONS = ("C", "I", "center", "scale", "log", "exp", "poly", "contr.treatment", "contr.sum")
 MAX_LENGTH, MAX_INTERACTIONS = 1000, 8
 _QUOTED = re.compile(r"`([^`]*)`")
-_SYNTAX = (
-    ast.Expression,
-    ast.Load,
-    ast.keyword,
-    ast.UnaryOp,
-    ast.USub,
-    ast.BinOp,
-    ast.Add,
-    ast.Sub,
-    ast.Mult,
-    ast.Div,
-)
+_SYNTAX = (ast.Expression, ast.Load, ast.keyword, ast.UnaryOp, ast.USub, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +42,13 @@ class SafeFormula:
                 or text.count("*") + sum(powers) > 2 * MAX_INTERACTIONS
                 or max(powers, default=0) > 4
             ):
-                raise ValueError(
-                    f"it is longer than {MAX_LENGTH} characters, or has too many interactions or powers"
-                )
+                raise ValueError(f"it is longer than {MAX_LENGTH} characters, or has too many interactions or powers")
             self._formula = Formula(text)
             if not isinstance(self._formula, SimpleFormula):
                 raise ValueError("it has several parts; write only what would follow the ~")
             self._terms = {term: set().union(*map(_variables, term.factors)) for term in self._formula}
         except Exception as cause:
-            raise error(
-                f"{where}: the formula '{text[:200]}' cannot be used: {_first_line(cause)}."
-            ) from cause
+            raise error(f"{where}: the formula '{text[:200]}' cannot be used: {_first_line(cause)}.") from cause
 
     @property
     def variables(self) -> list[str]:
@@ -72,9 +57,7 @@ class SafeFormula:
     def require(self, available: Collection[str], source: object) -> None:
         for name in self.variables:
             if name not in available:
-                raise DataError(
-                    f"{self._where} uses '{name}', which is not in {source}. {suggest(name, available)}"
-                )
+                raise DataError(f"{self._where} uses '{name}', which is not in {source}. {suggest(name, available)}")
 
     def matrix(self, data: Mapping[str, Array], rows: int) -> Matrix:
         frame = pd.DataFrame({name: data[name] for name in self.variables}, index=range(rows))
@@ -91,9 +74,7 @@ class SafeFormula:
             ) from cause
         spec = matrix.model_spec
         variables = [self._terms[term] for term, columns in spec.term_indices.items() for _ in columns]
-        return Matrix(
-            values, [INTERCEPT if name == "Intercept" else name for name in spec.column_names], variables
-        )
+        return Matrix(values, [INTERCEPT if name == "Intercept" else name for name in spec.column_names], variables)
 
 
 def _first_line(error: Exception) -> str:
@@ -123,12 +104,8 @@ def _names(node: ast.AST, text: str) -> set[str]:
         return set()
     if isinstance(node, ast.Call) and ast.unparse(node.func) in FUNCTIONS:
         children = [*node.args, *node.keywords]
-    elif (
-        isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant)
-    ):
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
         children = [node.left]
     elif not isinstance(node, _SYNTAX):
-        raise ValueError(
-            f"'{text}' is not allowed; use variables, arithmetic and the functions {listing(FUNCTIONS)}"
-        )
+        raise ValueError(f"'{text}' is not allowed; use variables, arithmetic and the functions {listing(FUNCTIONS)}")
     return set().union(*(_names(child, text) for child in children))

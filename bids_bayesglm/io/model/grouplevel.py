@@ -16,15 +16,7 @@ from bids_bayesglm.group.regression import MIN_DOF, exchanges_subjects, rank
 from bids_bayesglm.io.cohorts import Cohort
 from bids_bayesglm.io.files import blaming
 from bids_bayesglm.io.index import LONG_NAMES, accepts
-from bids_bayesglm.io.model.description import (
-    INTERCEPT,
-    Model,
-    NamedContrast,
-    Node,
-    distinct,
-    expand,
-    is_pattern,
-)
+from bids_bayesglm.io.model.description import INTERCEPT, Model, NamedContrast, Node, distinct, expand, is_pattern
 from bids_bayesglm.io.model.formula import SafeFormula
 from bids_bayesglm.io.model.levels import by_contrast, node_inputs, node_outputs, of_contrasts
 from bids_bayesglm.io.model.transformations import Namespace
@@ -64,9 +56,7 @@ class Participants:
     @cached_property
     def table(self) -> Table:
         if not self.path.exists():
-            raise MissingInputError(
-                f"{self.path} does not exist, but the group model uses its columns. Add it."
-            )
+            raise MissingInputError(f"{self.path} does not exist, but the group model uses its columns. Add it.")
         return read_table(self.path, "participant_id")
 
     @cached_property
@@ -82,9 +72,7 @@ class Participants:
             raise DataError(
                 f"{self.path} must have exactly one row for {listing(wrong)}. Correct its participant_id column."
             )
-        return Variable.from_table(
-            self.table, name, np.array([self._rows[subject][0] for subject in subjects], int)
-        )
+        return Variable.from_table(self.table, name, np.array([self._rows[subject][0] for subject in subjects], int))
 
     def complete(self, name: str, variable: Variable, subjects: Sequence[str]) -> Array:
         """A variable's values, none of which may be missing."""
@@ -107,9 +95,7 @@ def plan_analyses(
         )
     analyses = []
     for node in nodes:
-        sessions = {
-            each.name for each in model.nodes if "session" in each.group_by or each.level == "Session"
-        }
+        sessions = {each.name for each in model.nodes if "session" in each.group_by or each.level == "Session"}
         if model.pools_sessions and (
             {node.name, node.source} & sessions - {model.run.name} or "session" in node.filters
         ):
@@ -117,18 +103,11 @@ def plan_analyses(
                 f"{model.where(node)}: results by session are not supported beside a Subject node that pools them. Use two model files."
             )
         if node.fixed_effects and "joint" not in methods:
-            raise UsageError(
-                f"{model.where(node)}: Type 'meta' is the joint model. Add it to --group-method."
-            )
+            raise UsageError(f"{model.where(node)}: Type 'meta' is the joint model. Add it to --group-method.")
         folder = (f"node-{labels(each.name for each in nodes)[node.name]}",) if len(nodes) > 1 else ()
         for subfolder, members in _subgroups(node, cohort, participants):
             planner = _Planner(
-                model,
-                node,
-                cohort,
-                participants,
-                ("joint",) if node.fixed_effects else methods,
-                folder + subfolder,
+                model, node, cohort, participants, ("joint",) if node.fixed_effects else methods, folder + subfolder
             )
             analyses += planner.analyses(node_inputs(model, node, outputs), members)
     return analyses
@@ -152,9 +131,7 @@ def _run_contrasts(model: Model, cohort: Cohort) -> list[NamedContrast]:
     return distinct([*(contrast for contrast, _ in found.values()), *model.run.contrasts])
 
 
-def _subgroups(
-    node: Node, cohort: Cohort, participants: Participants
-) -> Iterator[tuple[tuple[str, ...], list[int]]]:
+def _subgroups(node: Node, cohort: Cohort, participants: Participants) -> Iterator[tuple[tuple[str, ...], list[int]]]:
     """The members that pass the edge's filter, split by the node's GroupBy."""
     members = list(range(len(cohort.members)))
 
@@ -168,23 +145,17 @@ def _subgroups(
         if key in ("subject", "session", "task"):
             short = LONG_NAMES.get(key, key)
             members = [
-                i
-                for i in members
-                if accepts({short: values}, {**cohort.entities, "sub": cohort.members[i].subject})
+                i for i in members if accepts({short: values}, {**cohort.entities, "sub": cohort.members[i].subject})
             ]
         elif key != "contrast":
             members = [index for index, value in zip(members, column(key), strict=True) if value in values]
     if "subject" in node.group_by:
-        raise DataError(
-            f"Node '{node.name}': GroupBy 'subject' is not supported at the Dataset level. Remove it."
-        )
+        raise DataError(f"Node '{node.name}': GroupBy 'subject' is not supported at the Dataset level. Remove it.")
     columns = {name: column(name) for name in node.group_by if name not in RESERVED}
     groups = defaultdict(list)
     for row, index in enumerate(members):
         groups[
-            tuple(
-                f"{labels(columns)[name]}-{labels(values)[values[row]]}" for name, values in columns.items()
-            )
+            tuple(f"{labels(columns)[name]}-{labels(values)[values[row]]}" for name, values in columns.items())
         ].append(index)
     yield from groups.items()
 
@@ -200,17 +171,11 @@ class _Planner:
 
     def analyses(self, inputs: list[NamedContrast], members: list[int]) -> Iterator[GroupAnalysis]:
         node, names = self.node, [each.name for each in inputs]
-        within = (
-            "contrast" not in node.group_by and node.formula is None and bool(expand(node.x or (), names))
-        )
-        for contrast in (
-            of_contrasts(self.model, node, inputs) if within else by_contrast(self.model, node, inputs)
-        ):
+        within = "contrast" not in node.group_by and node.formula is None and bool(expand(node.x or (), names))
+        for contrast in of_contrasts(self.model, node, inputs) if within else by_contrast(self.model, node, inputs):
             have = [index for index in members if self.cohort.members[index].has(contrast)]
             subjects = [self.cohort.members[index].subject for index in have]
-            if lacking := [
-                f"sub-{self.cohort.members[index].subject}" for index in members if index not in have
-            ]:
+            if lacking := [f"sub-{self.cohort.members[index].subject}" for index in members if index not in have]:
                 logger.warning(
                     "%s: '%s' leaves out %s, who lack its conditions.",
                     self.cohort.label,
@@ -247,9 +212,7 @@ class _Planner:
     def _design(self, subjects: list[str]) -> tuple[Array, list[str]]:
         node, where, table = self.node, self.model.where(self.node), self.participants
         formula = None if node.formula is None else SafeFormula(node.formula, where)
-        wanted = [
-            name for name in (*(node.x or ()), *(formula.variables if formula else ())) if name != INTERCEPT
-        ]
+        wanted = [name for name in (*(node.x or ()), *(formula.variables if formula else ())) if name != INTERCEPT]
         variables = {}
         if wanted or node.instructions:
             named = [
@@ -266,10 +229,7 @@ class _Planner:
                 raise DataError(
                     f"{where} uses '{name}', which {table.path} does not give for these subjects. {suggest(name, namespace.variables)}"
                 )
-        data = {
-            name: table.complete(name, namespace.variables[name], subjects)
-            for name in namespace.match(wanted)
-        }
+        data = {name: table.complete(name, namespace.variables[name], subjects) for name in namespace.match(wanted)}
         for name, values in data.items():
             if values.dtype == object:
                 self._check_categories(name, values, formula)
@@ -320,18 +280,14 @@ class _Planner:
                 f"{self.model.where(self.node)} has no Contrasts or DummyContrasts, so it would give no maps. Add some."
             )
         return [
-            replace(
-                term, rows=tuple({column(name): weight for name, weight in row.items()} for row in term.rows)
-            )
+            replace(term, rows=tuple({column(name): weight for name, weight in row.items()} for row in term.rows))
             for term in terms
         ]
 
     def _check_rank(self, design: Array, columns: list[str]) -> None:
         where, full = self.model.where(self.node), rank(design)
         if full < len(columns):
-            involved = [
-                name for index, name in enumerate(columns) if rank(np.delete(design, index, axis=1)) == full
-            ]
+            involved = [name for index, name in enumerate(columns) if rank(np.delete(design, index, axis=1)) == full]
             raise DataError(
                 f"{where}: the design is rank-deficient, because {listing(involved)} are collinear or empty. Drop one of them."
             )

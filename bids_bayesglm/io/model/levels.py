@@ -4,15 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bids_bayesglm.errors import DataError, listing, suggest
-from bids_bayesglm.io.model.description import (
-    INTERCEPT,
-    Model,
-    NamedContrast,
-    Node,
-    distinct,
-    expand,
-    is_pattern,
-)
+from bids_bayesglm.io.model.description import INTERCEPT, Model, NamedContrast, Node, distinct, expand, is_pattern
 
 
 def node_outputs(model: Model, run_contrasts: Sequence[NamedContrast]) -> dict[str, list[NamedContrast]]:
@@ -31,9 +23,7 @@ def node_outputs(model: Model, run_contrasts: Sequence[NamedContrast]) -> dict[s
 
 
 def participant_contrasts(model: Model, run_contrasts: Sequence[NamedContrast]) -> list[NamedContrast]:
-    return distinct(
-        contrast for contrasts in node_outputs(model, run_contrasts).values() for contrast in contrasts
-    )
+    return distinct(contrast for contrasts in node_outputs(model, run_contrasts).values() for contrast in contrasts)
 
 
 def node_inputs(model: Model, node: Node, outputs: dict[str, list[NamedContrast]]) -> list[NamedContrast]:
@@ -63,9 +53,7 @@ def of_contrasts(model: Model, node: Node, inputs: list[NamedContrast]) -> list[
     x = expand(node.x or (), available)
     contrasts = node.all_contrasts(x)
     named = [name for name in (*(node.x or ()), *node.dummy) if not is_pattern(name)]
-    lacking = [
-        name for name in named + [name for each in contrasts for name in each.regressors] if name not in x
-    ]
+    lacking = [name for name in named + [name for each in contrasts for name in each.regressors] if name not in x]
     if lacking and (not model.settings.drop_missing or INTERCEPT in lacking):
         raise DataError(
             f"{model.where(node)}: '{lacking[0]}' is not supported in X or its contrasts. X must be [1], or list only "

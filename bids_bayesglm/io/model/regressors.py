@@ -45,18 +45,13 @@ class Regressors:
 def build_regressors(model: Model, run: RunTables) -> Regressors:
     keep = run.confounds.kept_volumes(model.settings.dummy_scans, model.settings.fd_thresh)
     node = model.run
-    namespace = Namespace(
-        _conditions(model.settings, run) if node.x is None else _variables(node, run), run.timing
-    )
+    namespace = Namespace(_conditions(model.settings, run) if node.x is None else _variables(node, run), run.timing)
     available = set(namespace.variables)
     with blaming(f"{model.where(node)}, applied to {run.events.table.path if run.events else run.image}"):
         namespace.apply(node.instructions)
         columns = dict(namespace.variables) if node.x is None else _columns(node, namespace, run)
     if node.x is None:
-        _add(
-            columns,
-            {name: run.confounds.raw(name) for name in run.confounds.select(model.settings.confounds)},
-        )
+        _add(columns, {name: run.confounds.raw(name) for name in run.confounds.select(model.settings.confounds)})
     for name, column in columns.items():
         if column.role == "confound":
             columns[name] = column.with_values(run.confounds.filled(name, column.values, keep))
@@ -76,11 +71,7 @@ def build_regressors(model: Model, run: RunTables) -> Regressors:
 def spelt_as_in(node: Node, name: str) -> str:
     """A table's column name as the model spells it, where the two differ in case alone."""
     mentioned = [*(node.x or ()), *(each for step in node.instructions for each in step.inputs)]
-    return (
-        name
-        if name in mentioned
-        else next((each for each in mentioned if each.lower() == name.lower()), name)
-    )
+    return name if name in mentioned else next((each for each in mentioned if each.lower() == name.lower()), name)
 
 
 def _add(columns: dict[str, Variable], confounds: dict[str, Array]) -> None:
@@ -116,9 +107,7 @@ def _variables(node: Node, run: RunTables) -> dict[str, Variable]:
     """What a model file can name: the confounds, and the events' columns."""
     mentioned = [*(node.x or ()), *(name for step in node.instructions for name in step.inputs)]
     names = {name: name for name in run.confounds.names}
-    names |= {
-        name: current_name(name) for name in mentioned if run.confounds.match(name) == [current_name(name)]
-    }
+    names |= {name: current_name(name) for name in mentioned if run.confounds.match(name) == [current_name(name)]}
     variables = {name: Variable(run.confounds.raw(column), role="confound") for name, column in names.items()}
     if run.events is not None:
         table, times = run.events.table, {"onsets": run.events.onsets, "durations": run.events.durations}
@@ -134,30 +123,20 @@ def _variables(node: Node, run: RunTables) -> dict[str, Variable]:
 def _columns(node: Node, namespace: Namespace, run: RunTables) -> dict[str, Variable]:
     """The variables in X, as values for each volume."""
     patterns = [pattern for pattern in node.x or () if pattern != INTERCEPT]
-    namespace.unknown |= {
-        pattern for pattern in patterns if not is_pattern(pattern) and not namespace.match([pattern])
-    }
+    namespace.unknown |= {pattern for pattern in patterns if not is_pattern(pattern) and not namespace.match([pattern])}
     if empty := [pattern for pattern in patterns if is_pattern(pattern) and not namespace.match([pattern])]:
         logger.warning("%s: in X, %s match no variable.", run.image.name, listing(empty))
     names = namespace.match(patterns)
     if any(step.options.get("implied") for step in node.instructions):
-        names += [
-            name + end
-            for name in names
-            for end in DERIVATIVE_ENDINGS[1:]
-            if name + end in namespace.variables
-        ]
+        names += [name + end for name in names for end in DERIVATIVE_ENDINGS[1:] if name + end in namespace.variables]
     columns = {}
     for name in names:
         variable = namespace.variables[name]
         if variable.is_text:
-            raise DataError(
-                f"'{name}' in X holds text. Apply Factor to it, and list its levels, as in '{name}.*'."
-            )
+            raise DataError(f"'{name}' in X holds text. Apply Factor to it, and list its levels, as in '{name}.*'.")
         if variable.onsets is not None:
             logger.warning(
-                "'%s' is in X but is never convolved, so it enters as a boxcar. Add it to Convolve or Model.HRF.",
-                name,
+                "'%s' is in X but is never convolved, so it enters as a boxcar. Add it to Convolve or Model.HRF.", name
             )
         columns[name] = namespace.sample(variable)
     return columns
@@ -168,9 +147,7 @@ def _by_formula(
 ) -> dict[str, Variable]:
     """The formula's columns. One that is a plain variable stays as it was."""
     formula.require({*columns, *unknown}, "X")
-    data = {
-        name: columns[name].values if name in columns else np.zeros(volumes) for name in formula.variables
-    }
+    data = {name: columns[name].values if name in columns else np.zeros(volumes) for name in formula.variables}
     matrix = formula.matrix(data, volumes)
     result = {}
     for name, values, used in zip(matrix.names, matrix.values.T, matrix.variables, strict=True):
@@ -197,7 +174,5 @@ def _filters(model: Model, run: RunTables, names: list[str]) -> Iterator[tuple[s
         drift = cosine_drift(times, model.settings.high_pass)
         yield from ((f"drift{number:02}", column) for number, column in enumerate(drift.T, 1))
     if model.low_pass is not None:
-        fast = cosine_drift(times, 1 / run.timing.repetition_time)[
-            :, cosine_drift(times, model.low_pass).shape[1] :
-        ]
+        fast = cosine_drift(times, 1 / run.timing.repetition_time)[:, cosine_drift(times, model.low_pass).shape[1] :]
         yield from ((f"lowpass{number:02}", column) for number, column in enumerate(fast.T, 1))

@@ -20,14 +20,9 @@ from bids_bayesglm.settings import HRFS, DesignSettings, Limits
 logger = logging.getLogger(__name__)
 
 LEVELS = ("Run", "Session", "Subject", "Dataset")
+RUN_LEVEL_ONLY = ("Convolve", "DropNA", "Filter", "Lag", "ToDense")
 TESTS = ("t", "F", "pass")
-_NEEDS = {
-    "Assign": "target",
-    "Filter": "query",
-    "Orthogonalize": "other",
-    "Replace": "replace",
-    "Split": "by",
-}
+_NEEDS = {"Assign": "target", "Filter": "query", "Orthogonalize": "other", "Replace": "replace", "Split": "by"}
 _NEEDS |= dict.fromkeys((*COMBINING, "Copy", "Rename", "Group"), "output")
 _SWITCHES = ("derivative", "dispersion", "difference", "demean", "rescale", "binarize", "above", "signed")
 _CHOICES = {"constraint": ("none", "drop_one", "mean_zero"), "replace_na": (None, "before", "after")}
@@ -43,9 +38,7 @@ class _Fields:
         self.where, self._content = where, {key: value for key, value in content.items() if value is not None}
         for key in self._content:
             if key not in allowed and key != "Description":
-                raise DataError(
-                    f"{where}: the field '{key}' is not supported. Remove it. {suggest(key, allowed)}"
-                )
+                raise DataError(f"{where}: the field '{key}' is not supported. Remove it. {suggest(key, allowed)}")
 
     def __contains__(self, key: str) -> bool:
         return key in self._content
@@ -54,9 +47,7 @@ class _Fields:
         if key not in self._content and default is ...:
             raise DataError(f"{self.where} lacks the field '{key}'. Add it.")
         value = self._content.get(key, default)
-        if key in self._content and not (
-            type(value) in (int, float) if kind is float else isinstance(value, kind)
-        ):
+        if key in self._content and not (type(value) in (int, float) if kind is float else isinstance(value, kind)):
             raise DataError(f"{self.where}: '{key}' must be {_KINDS[kind]}. Correct it.")
         return value
 
@@ -65,9 +56,7 @@ class _Fields:
         for choice in choices:
             if choice.lower() == value.strip().lower():
                 return choice
-        raise DataError(
-            f"{self.where}: {key} '{value}' is not supported. Choose from {listing(choices, 30)}."
-        )
+        raise DataError(f"{self.where}: {key} '{value}' is not supported. Choose from {listing(choices, 30)}.")
 
     def names(self, key: str, default: Any = ...) -> tuple[str, ...]:
         values = self.get(key, list, default)
@@ -81,9 +70,7 @@ class _Fields:
 
 def read_model(path: Path, settings: DesignSettings) -> Model:
     """``settings`` holds the flags that a model file has no field for."""
-    top = _Fields(
-        read_json(path), str(path), ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges", "$schema")
-    )
+    top = _Fields(read_json(path), str(path), ("Name", "BIDSModelVersion", "Input", "Nodes", "Edges", "$schema"))
     if not (version := top.get("BIDSModelVersion", str, "1")).startswith("1"):
         raise DataError(f"{path}: BIDSModelVersion '{version}' is not supported. Use version 1.")
     allowed = ("Level", "Name", "GroupBy", "Transformations", "Model", "Contrasts", "DummyContrasts")
@@ -91,8 +78,7 @@ def read_model(path: Path, settings: DesignSettings) -> Model:
     if not 0 < len(contents) <= Limits.MODEL_NODES:
         raise DataError(f"{path} has {len(contents)} Nodes. Give from 1 to {Limits.MODEL_NODES}.")
     parsed = [
-        _node(_Fields(content, f"{path}, node {number}", allowed), path)
-        for number, content in enumerate(contents, 1)
+        _node(_Fields(content, f"{path}, node {number}", allowed), path) for number, content in enumerate(contents, 1)
     ]
     nodes = _connect([node for node, _ in parsed], top)
     options = next(options for node, options in parsed if node.level == "Run")
@@ -115,30 +101,22 @@ def _node(fields: _Fields, path: Path) -> tuple[Node, _Fields]:
     model = fields.child(
         "Model", ("Type", "X", "Options", "Software", *["Formula"] * (first or last), *["HRF"] * first)
     )
-    options = model.child(
-        "Options", ("Aggregate", *("HighPassFilterCutoffHz", "LowPassFilterCutoffHz") * first), {}
-    )
+    options = model.child("Options", ("Aggregate", *("HighPassFilterCutoffHz", "LowPassFilterCutoffHz") * first), {})
     options.choice("Aggregate", ["none"], "none")
     for software, values in model.get("Software", dict, {}).items():
         if software.lower() == APP_NAME and values:
             raise DataError(f"{model.where}: Software has no options for {APP_NAME}. Give them as flags.")
         logger.warning(
-            "%s: the Software options for '%s' address another program, and do not apply.",
-            model.where,
-            software,
+            "%s: the Software options for '%s' address another program, and do not apply.", model.where, software
         )
     x, formula = model.names("X"), model.get("Formula", str, None)
     if formula is not None:
         SafeFormula(formula, model.where, DataError)
     instructions = _instructions(fields, level) + ([_hrf(model, x)] if "HRF" in model else [])
     dummy = fields.child("DummyContrasts", ("Contrasts", "Test"), {"Contrasts": []})
-    contrasts = [
-        _contrast(content, f"{fields.where}, Contrasts") for content in fields.get("Contrasts", list, [])
-    ]
+    contrasts = [_contrast(content, f"{fields.where}, Contrasts") for content in fields.get("Contrasts", list, [])]
     group_by = fields.names("GroupBy")
-    if not last and (
-        others := set(group_by) - {"subject", "session", "task", "run" if first else "contrast"}
-    ):
+    if not last and (others := set(group_by) - {"subject", "session", "task", "run" if first else "contrast"}):
         raise DataError(
             f"{fields.where}: GroupBy {listing(sorted(others))} is not supported at the {level} level. Remove it."
         )
@@ -170,18 +148,13 @@ def _instructions(node: _Fields, level: str) -> list[Instruction]:
     fields.choice("Transformer", ["pybids-transforms-v1"])
     contents = fields.get("Instructions", list)
     if contents and level in ("Session", "Subject"):
-        raise DataError(
-            f"{fields.where} are not supported at the {level} level. Move them to the Run or Dataset node."
-        )
-    usable = [
-        name
-        for name in OPTIONS
-        if level == "Run" or name not in ("Convolve", "ToDense", "Lag", "Filter", "DropNA")
-    ]
-    return [
-        _instruction(content, f"{fields.where}, instruction {n}", usable)
-        for n, content in enumerate(contents, 1)
-    ]
+        raise DataError(f"{fields.where} are not supported at the {level} level. Move them to the Run or Dataset node.")
+    return read_instructions(contents, fields.where, level)
+
+
+def read_instructions(contents: list[Any], where: str, level: str) -> list[Instruction]:
+    usable = [name for name in OPTIONS if level == "Run" or name not in RUN_LEVEL_ONLY]
+    return [_instruction(content, f"{where}, instruction {n}", usable) for n, content in enumerate(contents, 1)]
 
 
 def _instruction(content: object, where: str, usable: list[str]) -> Instruction:
@@ -194,9 +167,7 @@ def _instruction(content: object, where: str, usable: list[str]) -> Instruction:
             options[known[key.lower().replace("_", "")]] = value
         elif key not in ("Name", "Description") and (key, value) != ("Dense", False):
             spelt = [option.title().replace("_", "") for option in known.values()]
-            raise DataError(
-                f"{where}: the field '{key}' of {name} is not supported. Remove it. {suggest(key, spelt)}"
-            )
+            raise DataError(f"{where}: the field '{key}' of {name} is not supported. Remove it. {suggest(key, spelt)}")
     for key in ("input", _NEEDS.get(name, "input")):
         if key not in options:
             raise DataError(f"{where}: {name} lacks the field '{key.title()}'. Add it.")
@@ -209,9 +180,7 @@ def _instruction(content: object, where: str, usable: list[str]) -> Instruction:
         if key in _SWITCHES and not all(isinstance(each, bool) for each in values):
             raise DataError(f"{where}: '{key.title()}' must be true or false, without quotes. Correct it.")
         if key in _CHOICES and not all(each in _CHOICES[key] for each in values):
-            raise DataError(
-                f"{where}: '{key}' must be one of {listing(filter(None, _CHOICES[key]))}. Correct it."
-            )
+            raise DataError(f"{where}: '{key}' must be one of {listing(filter(None, _CHOICES[key]))}. Correct it.")
     if name == "Convolve":
         parts = [
             str(options.pop("model", "spm")),
@@ -238,18 +207,12 @@ def _hrf(model: _Fields, x: tuple[str, ...]) -> Instruction:
     variables = fields.names("Variables")
     if outside := [name for name in variables if not (expand(x, [name]) or expand([name], x))]:
         raise DataError(f"{fields.where}: the Variables {listing(outside)} are not in X. Add them to X.")
-    return Instruction(
-        "Convolve", variables, _response(fields.get("Model", str), fields.where) | {"implied": True}
-    )
+    return Instruction("Convolve", variables, _response(fields.get("Model", str), fields.where) | {"implied": True})
 
 
 def _contrast(content: object, where: str) -> NamedContrast:
     fields = _Fields(content, where, ("Name", "ConditionList", "Weights", "Test"))
-    name, conditions, test = (
-        fields.get("Name", str),
-        fields.names("ConditionList"),
-        fields.choice("Test", TESTS, "t"),
-    )
+    name, conditions, test = (fields.get("Name", str), fields.names("ConditionList"), fields.choice("Test", TESTS, "t"))
     weights = fields.get("Weights", list)
     rows = weights if weights and all(isinstance(row, list) for row in weights) else [weights]
     if (
@@ -279,9 +242,7 @@ def _connect(nodes: list[Node], top: _Fields) -> tuple[Node, ...]:
     """The nodes by level, each with its source and its edge's filter."""
     by_name = {node.name: node for node in nodes}
     if len(by_name) < len(nodes) or sum(node.level == "Run" for node in nodes) != 1:
-        raise DataError(
-            f"{top.where}: Nodes must have distinct names, and exactly one must be at the Run level."
-        )
+        raise DataError(f"{top.where}: Nodes must have distinct names, and exactly one must be at the Run level.")
     chain = [{"Source": a.name, "Destination": b.name} for a, b in zip(nodes, nodes[1:], strict=False)]
     for number, content in enumerate(top.get("Edges", list, []) or chain, 1):
         edge = _Fields(content, f"{top.where}, edge {number}", ("Source", "Destination", "Filter"))
@@ -296,15 +257,10 @@ def _connect(nodes: list[Node], top: _Fields) -> tuple[Node, ...]:
             )
         filters = {}
         for key, value in edge.get("Filter", dict, {}).items():
-            if key != "contrast" and (
-                destination.level != "Dataset" or LONG_NAMES.get(key, key) in ("run", "dir")
-            ):
-                raise DataError(
-                    f"{edge.where}: a Filter on '{key}' is not supported here. Select runs with Input."
-                )
+            if key != "contrast" and (destination.level != "Dataset" or LONG_NAMES.get(key, key) in ("run", "dir")):
+                raise DataError(f"{edge.where}: a Filter on '{key}' is not supported here. Select runs with Input.")
             filters[key] = [
-                None if each is None else str(each)
-                for each in (value if isinstance(value, list) else [value])
+                None if each is None else str(each) for each in (value if isinstance(value, list) else [value])
             ]
         by_name[destination.name] = replace(destination, source=source.name, filters=filters)
     if orphans := [node.name for node in by_name.values() if node.level != "Run" and node.source is None]:

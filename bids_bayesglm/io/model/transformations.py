@@ -52,19 +52,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     "ToDense": NAMING,
 }
 COMBINING = ("And", "Or", "Product", "Sum")
-TAKES_TEXT = (
-    "Assign",
-    "Copy",
-    "Delete",
-    "DropNA",
-    "Factor",
-    "Filter",
-    "Group",
-    "Rename",
-    "Replace",
-    "Select",
-    "Split",
-)
+TAKES_TEXT = ("Assign", "Copy", "Delete", "DropNA", "Factor", "Filter", "Group", "Rename", "Replace", "Select", "Split")
 DERIVATIVE_ENDINGS = ("", "_derivative", "_dispersion")
 
 
@@ -77,9 +65,7 @@ class Namespace:
         self.unknown: set[str] = set()
 
     def match(self, patterns: Sequence[str]) -> list[str]:
-        return expand(
-            [name for pattern in patterns for name in self.groups.get(pattern, [pattern])], self.variables
-        )
+        return expand([name for pattern in patterns for name in self.groups.get(pattern, [pattern])], self.variables)
 
     def apply(self, instructions: Sequence[Instruction]) -> None:
         for instruction in instructions:
@@ -105,17 +91,13 @@ class Namespace:
                 example = next(iter(variable.values[~variable.missing]), "")
                 raise DataError(f"'{name}' holds text, such as '{example}'. Apply Factor to it first.")
         if step.name in ("Delete", "Select"):
-            self.variables = {
-                k: v for k, v in self.variables.items() if (k in found) == (step.name == "Select")
-            }
+            self.variables = {k: v for k, v in self.variables.items() if (k in found) == (step.name == "Select")}
         elif step.name == "Group":
             self.groups[step.options["output"][0]] = list(found)
         elif step.name in COMBINING:
             self._combine(step, inputs, found)
         else:
-            for index, (name, output) in enumerate(
-                zip(inputs, _output_names(step, list(inputs)), strict=True)
-            ):
+            for index, (name, output) in enumerate(zip(inputs, _output_names(step, list(inputs)), strict=True)):
                 if name in found:
                     results = self._transform(step, found[name], _options_for(step, index, len(inputs)))
                     if step.name in ("Factor", "Rename") and self.variables.get(name) is found[name]:
@@ -142,9 +124,7 @@ class Namespace:
         check_aligned({"the input": variable, **others})
         return others
 
-    def _combine(
-        self, step: Instruction, inputs: Mapping[str, Variable | None], found: Mapping[str, Variable]
-    ) -> None:
+    def _combine(self, step: Instruction, inputs: Mapping[str, Variable | None], found: Mapping[str, Variable]) -> None:
         """A variable that this run lacks is zero: it empties a product, and adds nothing to a sum."""
         if not found or (step.name in ("And", "Product") and len(found) < len(inputs)):
             return
@@ -154,25 +134,15 @@ class Namespace:
             weights = step.options["weights"]
             if not isinstance(weights, list) or len(weights) != len(inputs):
                 raise DataError(f"Weights must be a list of {len(inputs)} numbers, one for each input.")
-            options["weights"] = [
-                weight for weight, name in zip(weights, inputs, strict=True) if name in found
-            ]
+            options["weights"] = [weight for weight, name in zip(weights, inputs, strict=True) if name in found]
         variables = list(found.values())
-        values = _pybids(step.name, [v.with_values(np.nan_to_num(v.values)) for v in variables], options)[
-            ""
-        ].values
+        values = _pybids(step.name, [v.with_values(np.nan_to_num(v.values)) for v in variables], options)[""].values
         if step.name in ("Product", "Sum"):
             values = np.where(np.any([variable.missing for variable in variables], axis=0), np.nan, values)
-        role = (
-            "condition" if any(variable.role == "condition" for variable in variables) else variables[0].role
-        )
-        self.variables[_output_names(step, ["combined"])[0]] = replace(
-            variables[0].with_values(values), role=role
-        )
+        role = "condition" if any(variable.role == "condition" for variable in variables) else variables[0].role
+        self.variables[_output_names(step, ["combined"])[0]] = replace(variables[0].with_values(values), role=role)
 
-    def _transform(
-        self, step: Instruction, variable: Variable, options: dict[str, Any]
-    ) -> dict[str, Variable]:
+    def _transform(self, step: Instruction, variable: Variable, options: dict[str, Any]) -> dict[str, Variable]:
         """The results for one input, by the ending that each adds to the output's name."""
         if step.name in ("Copy", "Rename"):
             return {"": variable}
@@ -192,21 +162,14 @@ class Namespace:
             return _replace(variable, options)
         if step.name == "Assign":
             return _pybids(
-                "Assign",
-                [variable],
-                options,
-                {"target": list(self._others(options["target"], variable).values())[:1]},
+                "Assign", [variable], options, {"target": list(self._others(options["target"], variable).values())[:1]}
             )
         if step.name == "Orthogonalize":
             return {"": _orthogonalize(variable, list(self._others(options["other"], variable).values()))}
         if step.name == "Lag" and (variable.onsets is not None or variable.missing.any()):
             raise DataError("Lag shifts volumes, so it needs a confound or a convolved variable with no n/a.")
         values = _pybids(step.name, [variable], options)[""].values
-        return {
-            "": variable.with_values(
-                np.where(variable.missing, np.nan, values) if step.name == "Not" else values
-            )
-        }
+        return {"": variable.with_values(np.where(variable.missing, np.nan, values) if step.name == "Not" else values)}
 
     def _events(self, variable: Variable) -> Events:
         assert self._timing is not None
@@ -223,9 +186,7 @@ class Namespace:
         assert self._timing is not None
         events, times = self._events(variable), self._timing.frame_times
         if variable.missing.any():
-            logger.info(
-                "%d events with a value of n/a are left out of a convolved variable.", variable.missing.sum()
-            )
+            logger.info("%d events with a value of n/a are left out of a convolved variable.", variable.missing.sum())
         peak = unit_peak(events, times, hrf)
         return {
             ending: Variable(
@@ -239,10 +200,7 @@ def _output_names(step: Instruction, inputs: list[str]) -> list[str]:
     names = step.options.get("output", inputs)
     if len(names) != len(inputs):
         raise DataError(f"Output has {len(names)} names for {len(inputs)} results. Give one for each.")
-    return [
-        f"{step.options.get('output_prefix', '')}{name}{step.options.get('output_suffix', '')}"
-        for name in names
-    ]
+    return [f"{step.options.get('output_prefix', '')}{name}{step.options.get('output_suffix', '')}" for name in names]
 
 
 def _options_for(step: Instruction, index: int, count: int) -> dict[str, Any]:
@@ -251,9 +209,7 @@ def _options_for(step: Instruction, index: int, count: int) -> dict[str, Any]:
     for key, value in options.items():
         if isinstance(value, list) and key not in ("by", "other"):
             if len(value) != count:
-                raise DataError(
-                    f"'{key}' has {len(value)} values for {count} inputs. Give one value, or one for each."
-                )
+                raise DataError(f"'{key}' has {len(value)} values for {count} inputs. Give one value, or one for each.")
             options[key] = value[index]
     return options
 
@@ -271,9 +227,7 @@ def _split(variable: Variable, by: Mapping[str, Variable]) -> dict[str, Variable
     parts = {}
     for levels in itertools.product(*map(_levels, by.values())):
         rows = np.all([each.labels == level for each, level in zip(by.values(), levels, strict=True)], axis=0)
-        parts["".join(f".{name}[{level}]" for name, level in zip(by, levels, strict=True))] = variable.where(
-            rows
-        )
+        parts["".join(f".{name}[{level}]" for name, level in zip(by, levels, strict=True))] = variable.where(rows)
     return parts
 
 
@@ -325,9 +279,7 @@ def _pybids(
 
     def wrap(label: str, variable: Variable) -> Any:
         rows = np.arange(variable.values.size, dtype=float)
-        onsets, durations = (
-            (rows, rows * 0 + 1) if variable.onsets is None else (variable.onsets, variable.durations)
-        )
+        onsets, durations = (rows, rows * 0 + 1) if variable.onsets is None else (variable.onsets, variable.durations)
         frame = pd.DataFrame(
             {
                 "onset": onsets,
@@ -367,9 +319,7 @@ def _pybids(
 def _unwrap(result: Any, like: Variable) -> Variable:
     raw: Array = np.asarray(result.values, object).ravel()
     if any(isinstance(value, str) for value in raw):
-        variable = like.with_values(
-            np.array([None if pd.isna(value) else str(value) for value in raw], object)
-        )
+        variable = like.with_values(np.array([None if pd.isna(value) else str(value) for value in raw], object))
     else:
         variable = like.with_values(np.where(pd.isna(raw), np.nan, raw).astype(float))
     if like.onsets is None:

@@ -66,9 +66,7 @@ class Variable:
         if self.onsets is None or self.durations is None:
             return self.with_values(np.where(rows, self.values, "" if self.is_text else 0.0))
         spelling = None if self.spelling is None else self.spelling[rows]
-        return Variable(
-            self.values[rows], self.onsets[rows], self.durations[rows], self.role, spelling=spelling
-        )
+        return Variable(self.values[rows], self.onsets[rows], self.durations[rows], self.role, spelling=spelling)
 
     def aligned_with(self, other: "Variable") -> bool:
         if self.onsets is None or other.onsets is None:
@@ -91,23 +89,17 @@ def evaluate(query: str, variables: Mapping[str, Variable], like: Variable | Non
 
     A bare word on the right of a comparison that names no variable is text: ``face_type==famous``.
     """
-    aliases = {
-        f"variable_{index}": name for index, name in enumerate(sorted(variables, key=len, reverse=True))
-    }
+    aliases = {f"variable_{index}": name for index, name in enumerate(sorted(variables, key=len, reverse=True))}
     pieces = re.split(r"""("[^"]*"|'[^']*')""", query)
     for alias, name in aliases.items():
-        pattern = rf"`{re.escape(name)}`" + (
-            rf"|(?<![\w.]){re.escape(name)}(?![\w.])" if name[:1].isalpha() else ""
-        )
+        pattern = rf"`{re.escape(name)}`" + (rf"|(?<![\w.]){re.escape(name)}(?![\w.])" if name[:1].isalpha() else "")
         pieces[::2] = [re.sub(pattern, alias, piece) for piece in pieces[::2]]
     pieces[::2] = [re.sub(r"&+", " and ", re.sub(r"\|+", " or ", piece)) for piece in pieces[::2]]
     used = {} if like is None else {"the input": like}
 
     def test(node: ast.expr) -> Array:
         if isinstance(node, ast.BoolOp):
-            return (np.all if isinstance(node.op, ast.And) else np.any)(
-                [test(each) for each in node.values], axis=0
-            )
+            return (np.all if isinstance(node.op, ast.And) else np.any)([test(each) for each in node.values], axis=0)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not | ast.Invert):
             return ~test(node.operand)
         if not (isinstance(node, ast.Compare) and len(node.ops) == 1 and isinstance(node.left, ast.Name)):
@@ -123,9 +115,7 @@ def evaluate(query: str, variables: Mapping[str, Variable], like: Variable | Non
         check_aligned(used)
         value = right.id if isinstance(right, ast.Name) else ast.literal_eval(right)
         if isinstance(comparison, ast.In | ast.NotIn) and isinstance(value, list | tuple):
-            return np.any([_compare(left, ast.Eq, each) for each in value], axis=0) == isinstance(
-                comparison, ast.In
-            )
+            return np.any([_compare(left, ast.Eq, each) for each in value], axis=0) == isinstance(comparison, ast.In)
         return _compare(left, type(comparison), value)
 
     try:

@@ -88,9 +88,7 @@ class Expectations:
             misfit += run.misfit(mean)
             if with_information:
                 changes = np.stack([by_range[..., 0], by_sd[..., 0]], axis=2)
-                information[np.ix_(run.fields, [0, 1], run.fields, [0, 1])] += _information(
-                    system, solve, changes
-                )
+                information[np.ix_(run.fields, [0, 1], run.fields, [0, 1])] += _information(system, solve, changes)
         noise = self._noise_update(theta, misfit, fitted_dof.sum())
         return Expectation(gradient, information.reshape(2 * size, 2 * size), fitted_dof, explained, *noise)
 

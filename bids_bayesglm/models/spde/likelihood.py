@@ -78,9 +78,7 @@ class Likelihood:
         self._noise_root = self._noise_precision = None
         if not self.noise.independent:
             inside = sparse.eye_array(domain.size, format="csr")[:, self.mask]
-            self._noise_root = sparse.csr_array(
-                inside @ self.noise.root(domain.edges_within(self.mask), len(values))
-            )
+            self._noise_root = sparse.csr_array(inside @ self.noise.root(domain.edges_within(self.mask), len(values)))
             self._noise_precision = sparse.csr_array(self._noise_root @ self._noise_root.T)
         self.score = block_times(self._root, self._decorrelate(self.standard_scores))
 
@@ -96,17 +94,11 @@ class Likelihood:
 
     def noise_shape(self, width: int) -> tuple[int, int, int]:
         """The shape of the white noise that :meth:`colour` takes."""
-        return (
-            self.fields.size,
-            self.domain.size if self._noise_root is None else self._noise_root.shape[1],
-            width,
-        )
+        return (self.fields.size, self.domain.size if self._noise_root is None else self._noise_root.shape[1], width)
 
     def colour(self, white: Array) -> Array:
         """Turn white noise into fields with covariance H."""
-        return block_times(
-            self._root, white if self._noise_root is None else sparse_times(self._noise_root, white)
-        )
+        return block_times(self._root, white if self._noise_root is None else sparse_times(self._noise_root, white))
 
     def block(self, left: Array, right: Array) -> Sparse:
         """The block (n, n) of H between two combinations of the fields."""
@@ -128,6 +120,4 @@ class Likelihood:
     def _typical(self, information: Array) -> Array:
         """The information (K, K) in a mm² of an ordinary location."""
         sizes = np.einsum("nkk->n", information)
-        return (information / sizes[:, None, None]).mean(axis=0) * np.median(
-            sizes / self.domain.mass[self.mask]
-        )
+        return (information / sizes[:, None, None]).mean(axis=0) * np.median(sizes / self.domain.mass[self.mask])

@@ -12,11 +12,7 @@ MAX_STEP = 1.0
 
 
 def optimise(
-    expect: Expectations,
-    hyperprior: Hyperprior,
-    theta: Hyperparameters,
-    max_iterations: int,
-    tolerance: float,
+    expect: Expectations, hyperprior: Hyperprior, theta: Hyperparameters, max_iterations: int, tolerance: float
 ) -> SpdeFit:
     """Climb from ``theta`` until the predicted gain is below the tolerance.
 
@@ -36,10 +32,7 @@ def optimise(
             stride = _stride(last, slope, stride)
         step = slope.step(free) * stride[:, None]
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / MAX_STEP, 1)
-        last, theta = (
-            slope,
-            Hyperparameters(hyperprior.clip(theta.logs + step), slope.expectation.noise_scale),
-        )
+        last, theta = (slope, Hyperparameters(hyperprior.clip(theta.logs + step), slope.expectation.noise_scale))
     return slope.result(iteration, gain, tolerance)
 
 

@@ -40,9 +40,7 @@ class DirectPosterior:
     def known_variances(self, weights: Array) -> Array:
         index = np.arange(self.mean.size).reshape(self._shape)
         rows, columns = np.broadcast_arrays(index[:, None], index[None])
-        return np.einsum(
-            "ck,kln,cl->cn", weights, self._factor.inverse_at(rows, columns), weights, optimize=True
-        )
+        return np.einsum("ck,kln,cl->cn", weights, self._factor.inverse_at(rows, columns), weights, optimize=True)
 
     def draw(self, rng: np.random.Generator, width: int) -> tuple[Array, Array]:
         white = rng.standard_normal((self.mean.size, width), np.float32)

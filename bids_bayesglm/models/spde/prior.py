@@ -112,8 +112,4 @@ class Prior:
         """The sum (n, n) of the fields' precisions, weighted by ``shares`` (K,)."""
         mass, stiffness = self.domain.mass, self.domain.stiffness
         a, b, c = (shares @ (self.theta.tau2 * self.theta.kappa2**power) for power in (2, 1, 0))
-        return (
-            sparse.diags_array(a * mass)
-            + 2 * b * stiffness
-            + stiffness @ sparse.diags_array(c / mass) @ stiffness
-        )
+        return sparse.diags_array(a * mass) + 2 * b * stiffness + stiffness @ sparse.diags_array(c / mass) @ stiffness

@@ -66,12 +66,5 @@ class Slope:
     def result(self, iterations: int, gain: float, tolerance: float) -> SpdeFit:
         fitted_dof, converged = self.expectation.fitted_dof, bool(gain < tolerance)
         return SpdeFit(
-            self.theta,
-            self.precision,
-            self.hyperprior,
-            self.no_signal,
-            fitted_dof,
-            converged,
-            iterations,
-            gain,
+            self.theta, self.precision, self.hyperprior, self.no_signal, fitted_dof, converged, iterations, gain
         )

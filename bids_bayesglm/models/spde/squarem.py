@@ -50,9 +50,7 @@ def log_likelihood(system: System, mean: Array, log_determinant: float) -> float
     """A run's marginal log-likelihood, up to a constant, given its posterior mean and log |P|."""
     theta, domain, run = system.theta, system.domain, system.likelihood
     operators = sum(domain.one_ring_analysis.factor(a).log_determinant for a in system.prior.operators)
-    prior = (
-        domain.size * np.log(theta.tau2).sum() + 2 * operators - system.n_fields * np.log(domain.mass).sum()
-    )
+    prior = domain.size * np.log(theta.tau2).sum() + 2 * operators - system.n_fields * np.log(domain.mass).sum()
     squares = run.misfit(mean) / theta.noise_scale + np.vdot(mean, system.prior.multiply(mean))
     return float(prior - log_determinant - squares - run.n_observations * np.log(theta.noise_scale)) / 2
 
@@ -67,11 +65,7 @@ class _Visit:
 
 
 def optimise(
-    expect: DirectExpectations,
-    hyperprior: Hyperprior,
-    theta: Hyperparameters,
-    max_iterations: int,
-    tolerance: float,
+    expect: DirectExpectations, hyperprior: Hyperprior, theta: Hyperparameters, max_iterations: int, tolerance: float
 ) -> SpdeFit:
     """Cycles of two EM steps, a squared extrapolation and a stabilising step (Varadhan and Roland 2008).
 
@@ -106,9 +100,7 @@ def _visit(expect: DirectExpectations, hyperprior: Hyperprior, theta: Hyperparam
     for run, own in zip(expect.runs, expect.squares, strict=True):
         squares[run.fields] += own
         counts[run.fields] += 1
-    logs = np.array(
-        [_maximise(expect, slope, k, squares[k] / counts[k], counts[k]) for k in range(len(counts))]
-    )
+    logs = np.array([_maximise(expect, slope, k, squares[k] / counts[k], counts[k]) for k in range(len(counts))])
     log_posterior = expect.log_likelihood.sum() + hyperprior.log_densities(theta.logs).sum()
     return _Visit(slope, log_posterior, Hyperparameters(hyperprior.clip(logs), slope.expectation.noise_scale))
 
@@ -134,9 +126,7 @@ def _maximise(expect: Expectations, slope: Slope, field: int, square: float, n_r
 
     def energy(shift: float) -> tuple[float, float]:
         delta = kappa2 * np.expm1(shift)
-        return constant + 2 * linear * delta + square * delta**2, 2 * (linear + square * delta) * (
-            kappa2 + delta
-        )
+        return constant + 2 * linear * delta + square * delta**2, 2 * (linear + square * delta) * (kappa2 + delta)
 
     def derivative(shift: float) -> float:
         value, change = energy(shift)

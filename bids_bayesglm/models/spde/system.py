@@ -48,9 +48,7 @@ class System:
 
     def matrix(self) -> Sparse:
         axes = np.eye(self.n_fields)
-        return sparse.block_array(
-            [[self.block(left, right) for right in axes] for left in axes], format="csc"
-        )
+        return sparse.block_array([[self.block(left, right) for right in axes] for left in axes], format="csc")
 
     def analysis(self) -> Analysis:
         """The ordering of the whole of P."""
@@ -63,9 +61,7 @@ class System:
         domain, likelihood = self.domain, self.likelihood
         eigenvalues = np.geomspace(10 / domain.mass.sum(), 6 / domain.spacing_mm**2, 16)
         priors = self.theta.spectrum(eigenvalues)[:, :, None] * np.eye(self.n_fields)
-        noise = (
-            likelihood.noise.spectrum(eigenvalues * domain.mass.mean() * np.sqrt(3)) / self.theta.noise_scale
-        )
+        noise = likelihood.noise.spectrum(eigenvalues * domain.mass.mean() * np.sqrt(3)) / self.theta.noise_scale
         # Waves that fit into the masked area meet the prior alone. 18 is a disc's first eigenvalue.
         unobserved = priors[eigenvalues * domain.mass[~likelihood.mask].sum() > 18]
         return np.concatenate([priors + noise[:, None, None] * likelihood.typical_information, unobserved])
@@ -111,9 +107,7 @@ class Preconditioner:
     def variances(self, weights: Array) -> Array:
         """The variances (C, n) of contrasts (C, K) under the covariance M⁻¹."""
         sites = np.arange(self._factors[0].layout.order.size)
-        return (weights @ self._basis) ** 2 @ np.array(
-            [factor.inverse_at(sites, sites) for factor in self._factors]
-        )
+        return (weights @ self._basis) ** 2 @ np.array([factor.inverse_at(sites, sites) for factor in self._factors])
 
     def _rotate(self, matrix: Array, x: Array) -> Array:
         return np.tensordot(matrix.astype(x.dtype), x, 1) if self._rotates else x

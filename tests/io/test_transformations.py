@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+
+from bids_bayesglm.errors import DataError
+from bids_bayesglm.io.model.statsmodel import read_instructions
+from bids_bayesglm.io.model.transformations import Namespace
+from bids_bayesglm.io.model.variables import Variable
+from bids_bayesglm.io.timing import Timing
+from bids_bayesglm.timeseries.hrf import Events, convolve
+
+NAN = np.nan
+ONSETS, DURATIONS = np.array([2.0, 10, 20, 31]), np.array([2.0, 2, 4, 2])
+TIMING = Timing(1 + 2.0 * np.arange(25), 2.0, 1.0)
+
+
+def transformed(*instructions):
+    columns = {
+        "kind": np.array(["a", "b", None, "a"], object),
+        "x": [1.0, -2, 3, 6],
+        "y": [1.0, 0, NAN, 2],
+        "rep": [1.0, 10, 2, 2],
+    }
+    variables = {name: Variable(np.array(values), ONSETS, DURATIONS) for name, values in columns.items()}
+    namespace = Namespace({**variables, "csf": Variable(np.arange(25.0) ** 2, role="confound")}, TIMING)
+    namespace.apply(read_instructions(list(instructions), "model", "Run"))
+    return namespace.variables
+
+
+@pytest.mark.parametrize(
+    ("instruction", "expected"),
+    [
+        ({"Name": "Factor", "Input": "kind"}, {"kind.a": [1, 0, NAN, 1], "kind.b": [0, 1, NAN, 0]}),
+        (
+            {"Name": "Factor", "Input": "rep", "Constraint": "drop_one", "Sep": "_"},
+            {"rep_2": [0, 0, 1, 1], "rep_10": [0, 1, 0, 0]},
+        ),
+        ({"Name": "Demean", "Input": ["x", "y"], "OutputSuffix": "c"}, {"xc": [-1, -4, 1, 4], "yc": [0, -1, NAN, 1]}),
+        ({"Name": "Scale", "Input": "y", "ReplaceNa": "after", "Output": "z"}, {"z": [0, -1, 0, 1]}),
+        (
+            {"Name": "Scale", "Input": ["x", "y"], "Demean": [True, False], "Rescale": False, "Output": ["u", "v"]},
+            {"u": [-1, -4, 1, 4], "v": [1, 0, NAN, 2]},
+        ),
+        ({"Name": "Threshold", "Input": "x", "Threshold": 3, "Binarize": True, "Output": "z"}, {"z": [0, 0, 1, 1]}),
+        ({"Name": "Threshold", "Input": "x", "Threshold": 1, "Above": False, "Output": "z"}, {"z": [1, -2, 0, 0]}),
+        ({"Name": "And", "Input": ["x", "y"], "Output": "z"}, {"z": [1, 0, 0, 1]}),
+        ({"Name": "AND", "Input": ["kind==a", "rep==2"], "Output": ["z"]}, {"z": [0, 0, 0, 1]}),
+        ({"Name": "Or", "Input": ["y", "x<0", "absent"], "Output": "z"}, {"z": [1, 1, 0, 1]}),
+        ({"Name": "Not", "Input": "y", "Output": "z"}, {"z": [0, 1, NAN, 0]}),
+        ({"Name": "Product", "Input": ["x", "y"], "Output": "z"}, {"z": [1, 0, NAN, 12]}),
+        ({"Name": "Sum", "Input": ["x", "y"], "Weights": [1, -2], "Output": "z"}, {"z": [-1, -2, NAN, 2]}),
+        ({"Name": "Copy", "Input": "x", "Output": "z"}, {"z": [1, -2, 3, 6]}),
+        ({"Name": "Rename", "Input": "x", "Output": "z"}, {"z": [1, -2, 3, 6]}),
+        ({"Name": "DropNA", "Input": "y", "Output": "z"}, {"z": [1, 0, 2]}),
+        (
+            {
+                "Name": "Filter",
+                "Input": "x",
+                "Query": "kind in ['a'] & rep > 1 or x < 0",
+                "By": ["kind", "rep"],
+                "Output": "z",
+            },
+            {"z": [-2, 6]},
+        ),
+        ({"Name": "Replace", "Input": "kind", "Replace": {"a": 5, "b": 7}, "Output": "z"}, {"z": [5, 7, NAN, 5]}),
+        ({"Name": "Replace", "Input": "rep", "Replace": {"2": 0}, "Output": "z"}, {"z": [1, 10, 0, 0]}),
+        ({"Name": "Split", "Input": "x", "By": "kind"}, {"x.kind[a]": [1, 6], "x.kind[b]": [-2]}),
+        ({"Name": "Orthogonalize", "Input": "x", "Other": "y", "Output": "z"}, {"z": [-3, -2, NAN, -2]}),
+        ({"Name": "Lag", "Input": "csf", "Difference": True, "Output": "z"}, {"z": np.r_[0, 1:48:2]}),
+        (
+            {"Name": "ToDense", "Input": "x", "Output": "z"},
+            {"z": np.eye(25)[[1, 5, 10, 11, 15, 16]].T @ [1, -2, 3, 3, 3, 3]},
+        ),
+    ],
+    ids=lambda value: value.get("Name", ""),
+)
+def test_each_instruction_gives_the_values_worked_out_by_hand(instruction, expected):
+    before, after = transformed(), transformed(instruction)
+    assert after.keys() - before.keys() == expected.keys()
+    for name, values in expected.items():
+        np.testing.assert_allclose(after[name].values, values, atol=1e-9)
+    for name in ("x", "y"):
+        np.testing.assert_array_equal(after.get(name, before[name]).values, before[name].values)
+
+
+def test_instructions_on_names():
+    assert list(transformed({"Name": "Select", "Input": ["x", "r*"]})) == ["x", "rep"]
+    grouped = transformed(
+        {"Name": "Group", "Input": ["x", "y"], "Output": "both"}, {"Name": "Delete", "Input": ["both", "kind"]}
+    )
+    assert list(grouped) == ["rep", "csf"]
+
+
+def test_assigned_durations_and_modulators_are_convolved_by_our_own_code():
+    variables = transformed(
+        {"Name": "Assign", "Input": "rep", "Target": "y", "TargetAttr": "duration", "Output": "z"},
+        {"Name": "Convolve", "Input": "z", "Model": "glover", "Derivative": True},
+    )
+    events = Events(ONSETS[[0, 3]], np.array([1.0, 2]), np.array([1.0, 2]))
+    for name, order in (("z", 0), ("z_derivative", 1)):
+        np.testing.assert_allclose(variables[name].values, convolve(events, TIMING.frame_times, "glover", order))
+
+
+@pytest.mark.parametrize(
+    ("instruction", "message"),
+    [
+        ({"Name": "Resample", "Input": "x"}, "'Resample' is not supported"),
+        ({"Name": "Demean", "Input": "x", "Groupby": "kind"}, "'Groupby' of Demean is not supported"),
+        ({"Name": "Convolve", "Input": "x", "Model": "fir"}, "'fir' is not supported"),
+        ({"Name": "Scale", "Input": "x", "Demean": "false"}, "true or false"),
+        ({"Name": "Demean", "Input": "kind"}, "holds text"),
+        ({"Name": "Product", "Input": ["x", "csf"], "Output": "z"}, "same rows"),
+        ({"Name": "Product", "Input": ["x", "y"]}, "lacks the field 'Output'"),
+        ({"Name": "Copy", "Input": ["x", "y"], "Output": "z"}, "1 names for 2"),
+        ({"Name": "Filter", "Input": "x", "Query": "x.to_csv('made')"}, "cannot be used"),
+        ({"Name": "Filter", "Input": "x", "Query": "x > len('made')"}, "cannot be used"),
+        ({"Name": "Threshold", "Input": "x", "Threshold": "high"}, "Threshold of 'x'"),
+    ],
+)
+def test_unusable_instructions_are_refused_by_name(instruction, message):
+    with pytest.raises(DataError, match=message):
+        transformed(instruction)
