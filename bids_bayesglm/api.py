@@ -200,6 +200,8 @@ def _designs(runs: Sequence[Run], settings: DesignSettings, ar_order: int) -> li
         designs.append(Design(columns, names, nuisance, (*labels, "constant"), keep, run.repetition_time))
         with blaming(f"Run {index}"):
             designs[-1].check(ar_order)
+        if not designs[-1].present.any():
+            raise DataError(f"Run {index} has no events within its kept volumes. Leave it out.")
     return scale_conditions(designs, peaks)[0]
 
 

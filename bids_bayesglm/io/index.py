@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from bids import BIDSLayout
+from bids import BIDSLayout, BIDSLayoutIndexer
 
 from bids_bayesglm.errors import DataError, MissingInputError, OutputError, suggest
 from bids_bayesglm.io.files import read_json
@@ -77,27 +77,25 @@ class Dataset:
             saved = self._database_dir / f"{folder.name}_{hashlib.sha256(ascii(state).encode()).hexdigest()[:16]}"
             if not saved.exists():
                 _save_index(folder, saved)
-            return _load(saved).get(return_type="filename")
+            return _load(saved, folder).get(return_type="filename")
 
     @cached_property
     def _prebuilt(self) -> Any:
         """The index that ``pybids layout`` made of this dataset, if the database folder holds one."""
         if self._database_dir is None or not (self._database_dir / DATABASE).exists():
             return None
-        layout = _load(self._database_dir)
+        layout = _load(self._database_dir, self.root)
         return layout if Path(layout.root).resolve() == self.root.resolve() else None
 
 
 def _layout(folder: Path, database: Path | None = None) -> Any:
-    from bids.layout import BIDSLayoutIndexer
-
     # Sidecars go through our own reader, which accepts more than pybids does.
     return BIDSLayout(folder, validate=False, indexer=BIDSLayoutIndexer(index_metadata=False), database_path=database)
 
 
-def _load(database: Path) -> Any:
+def _load(database: Path, root: Path) -> Any:
     try:
-        return BIDSLayout.load(database)
+        return BIDSLayout(root, validate=False, database_path=database)
     except Exception as error:
         raise DataError(f"{database} is not a usable pybids index ({error}). Delete it, and it is rebuilt.") from error
 
@@ -170,7 +168,7 @@ def parse_filters(content: object, source: str) -> Filters:
         values = value if isinstance(value, list) else [value]
         if not all(each is None or isinstance(each, str | int) for each in values):
             raise DataError(f"{source}: '{key}' must be a label, a number, null, or a list of them.")
-        short = LONG_NAMES.get(key, key)
+        short = LONG_NAMES.get(key) or key
         filters[short] = [None if each is None else str(each).removeprefix(f"{short}-").lstrip(".") for each in values]
     return filters
 

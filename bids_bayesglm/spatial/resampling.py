@@ -89,5 +89,7 @@ def resample_surface(surface: Mesh, sphere: Mesh, target_sphere: Mesh) -> Mesh:
 
 
 def _directions(sphere: Mesh) -> Array:
-    centred = sphere.vertices - (sphere.vertices.min(axis=0) + sphere.vertices.max(axis=0)) / 2
+    points = sphere.vertices
+    centre = np.linalg.lstsq(np.column_stack([2 * points, np.ones(len(points))]), (points**2).sum(axis=1))[0][:3]
+    centred = points - centre
     return centred / np.linalg.norm(centred, axis=1, keepdims=True)

@@ -1,6 +1,6 @@
 """Design matrices and contrasts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -50,18 +50,8 @@ class Design:
 
     def check(self, ar_order: int) -> None:
         """Refuse a design that cannot be estimated, or whose tests would not be valid."""
-        volumes, regressors = int(self.keep.sum()), int(self.present.sum()) + self.nuisance.shape[1]
-        needed = 10 + 2 * ar_order
-        if self.dof < needed:
-            raise DataError(
-                f"{volumes} usable volumes (of {self.keep.size}) and {regressors} regressors leave "
-                f"{max(self.dof, 0)} residual degrees of freedom; a valid test with --ar-order {ar_order} needs "
-                f"{needed}. The regressors are {listing(self.condition_names + self.nuisance_names, 30)}. "
-                "Use fewer confounds or conditions, less censoring or a lower --ar-order."
-            )
-        if not self.present.any():
-            raise DataError("No condition has a response within the usable volumes. Check the events' onsets.")
-        if names := self._collinear():
+        check_dof(self.keep, self.dof, self.condition_names + self.nuisance_names, ar_order)
+        if self.present.any() and (names := self._collinear()):
             raise DataError(
                 f"These regressors are collinear, so their effects cannot be told apart: {listing(names, 30)}. "
                 "Merge or drop conditions that always occur together, or drop the confounds named."
@@ -97,11 +87,22 @@ class Contrast:
 
     @property
     def uses(self) -> Array:
-        return np.atleast_2d(self.weights).any(axis=0)
+        return np.abs(np.atleast_2d(self.weights)).sum(axis=0) > 0
 
-    def runs(self, present: Sequence[Array]) -> list[int]:
+    def runs(self, present: Iterable[Array]) -> list[int]:
         """The runs that have every condition of this contrast."""
         return [run for run, has in enumerate(present) if has[self.uses].all()]
+
+
+def check_dof(keep: Array, dof: int, names: Sequence[str], ar_order: int) -> None:
+    """Refuse a run with too few residual degrees of freedom to estimate its noise and test against it."""
+    needed = 10 + 2 * ar_order
+    if dof < needed:
+        raise DataError(
+            f"{keep.sum()} usable volumes (of {keep.size}) and {len(names)} regressors leave {max(dof, 0)} residual "
+            f"degrees of freedom; a valid test with --ar-order {ar_order} needs {needed}. The regressors are "
+            f"{listing(names, 30)}. Use fewer confounds or conditions, less censoring or a lower --ar-order."
+        )
 
 
 def cosine_drift(frame_times: Array, high_pass: float) -> Array:

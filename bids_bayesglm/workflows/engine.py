@@ -86,8 +86,7 @@ class WatchedMultiProc(plugins.MultiProcPlugin):
             return super()._submit_job(node, updatehash)
 
     def _report_crash(self, node: Any, result: Any = None) -> str:
-        logger.debug("%s", "".join((result or {}).get("traceback") or []))
-        return ""
+        return ""  # A job records its own failure.
 
 
 def _exit_with_parent() -> None:
@@ -187,6 +186,7 @@ def _failure(job: Job, record: Path) -> Failure:
     if not record.exists():
         return Failure(job.owner, f"{job.label}, {job.stage}: {OUT_OF_MEMORY}", 1)
     content = json.loads(record.read_text())
+    logger.debug("%s", content["traceback"])
     return Failure(job.owner, f"{job.label}, {job.stage}: {content['message']}", content["status"])
 
 

@@ -20,8 +20,8 @@ from bids_bayesglm.workflows.memory import Size
 from bids_bayesglm.workflows.participant_outputs import Destination, session_runs, write_unit
 from bids_bayesglm.workflows.planning import StructurePlan, Unit
 
-# More points than the integration rule has for each condition.
-POINTS_A_CONDITION = 25
+# More points than the composite design has for each condition.
+POINTS_A_CONDITION = 13
 
 
 def unit_jobs(
@@ -89,7 +89,7 @@ def _structure_jobs(owner: str, unit: Unit, structure: StructurePlan, settings: 
         add("smoothed", smoothed_classical, size.calibration(), {"prepared": "preprocess"}, **own)
     if spde:
         fitting = replace(settings.fit, classical_smoothing=0.0)
-        components = POINTS_A_CONDITION * size.conditions if fitting.hyperparameters == "integrate" else 1
+        components = max(POINTS_A_CONDITION * size.conditions, 60) if fitting.hyperparameters == "integrate" else 1
         add(
             "fit",
             fit,

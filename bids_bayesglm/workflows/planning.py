@@ -88,10 +88,8 @@ def plan_subject(subject: str, request: Request) -> list[Unit]:
 
 def _with_events(runs: list[Run], request: Request) -> list[Run]:
     """Leave out a task with no events at all, such as rest, unless it was asked for."""
-    if request.model.path is not None and any("task" in filters for filters in request.selection.filters):
-        # A model of confounds alone needs no events. Any other names what it lacks.
-        if not any(step.name == "Convolve" for step in request.model.run.instructions):
-            return runs
+    if not any(step.name == "Convolve" for step in request.model.run.instructions):
+        return runs  # A model of confounds alone needs no events, and any other names what it lacks.
     asked = {task for filters in request.selection.filters for task in filters.get("task", [])}
     lacking = [run for run in runs if not has_events(run.events())]
     usable = {run.entities["task"] for run in runs if run not in lacking}
@@ -115,15 +113,9 @@ def _plan_unit(entities: Entities, runs: list[Run], sources: list[Source], reque
             request.model.where(request.model.run),
         )
     checked = [_check_run(run, request) for run in runs]
-    tables = [each for each, _ in checked]
-    designs = build_designs(request.model, tables, request.settings.noise.ar_order)
-    if designs.scales and not all(useful := [bool(design.present.any()) for design in designs.designs]):
-        runs, checked = ([item for item, keep in zip(items, useful, strict=True) if keep] for items in (runs, checked))  # type: ignore[assignment]
-        tables = [each for each, _ in checked]
-        designs = Designs(
-            [d for d in designs.designs if d.present.any()], designs.scales, designs.contrasts, designs.unmet
-        )
-    found = [each for _, each in checked]
+    designs = build_designs(request.model, [each for each, _ in checked], request.settings.noise.ar_order)
+    runs = [runs[index] for index in designs.runs]
+    tables, found = zip(*(checked[index] for index in designs.runs), strict=True)
     for run, own in zip(runs, found, strict=True):
         if own.keys() != found[0].keys():
             raise DataError(

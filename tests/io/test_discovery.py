@@ -109,7 +109,7 @@ def test_only_the_requested_subject_is_indexed(dataset, monkeypatch):
         index, "BIDSLayout", lambda root, **options: (indexed.append(root.name), BIDSLayout(root, **options))[1]
     )
     assert dataset.status("--participant-label", "sub-01", "--dry-run") == 0
-    assert indexed == ["sub-01", "sub-01"]
+    assert set(indexed) == {"sub-01"}
 
 
 def test_a_saved_index_is_reused_until_the_files_change(dataset, tmp_path, monkeypatch):
@@ -125,7 +125,7 @@ def test_a_saved_index_is_reused_until_the_files_change(dataset, tmp_path, monke
 def test_an_index_made_by_pybids_is_used(dataset, pristine, tmp_path):
     BIDSLayout(dataset.root, database_path=tmp_path / "index")
     assert_same_design(dataset.design("--bids-database-dir", tmp_path / "index"), pristine.design())
-    assert len(list((tmp_path / "index").glob("sub-01_*"))) == 1
+    assert len(list((tmp_path / "index").glob("sub-01_*"))) == len(list(dataset.root.glob("derivatives/*")))
 
 
 @pytest.mark.parametrize(

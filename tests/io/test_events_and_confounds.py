@@ -278,5 +278,6 @@ def test_real_confounds_files(real_data, name):
     keep, names = confounds.kept_volumes(0, None), confounds.select(["motion24", "acompcor"])
     assert names[:24] == PRESETS["motion24"] and 5 <= len(names[24:]) <= 6
     assert all(np.isfinite(confounds.filled(each, confounds.raw(each), keep)).all() for each in names)
-    np.testing.assert_allclose(confounds.raw("rot_z_derivative1")[1:], np.diff(expected.rot_z), atol=1e-9)
+    derivative = expected.get("rot_z_derivative1", expected.rot_z.diff())
+    np.testing.assert_allclose(confounds.raw("rot_z_derivative1"), derivative, atol=1e-9)
     assert (~keep).sum() == len(expected.filter(like="non_steady").columns)

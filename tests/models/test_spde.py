@@ -100,7 +100,7 @@ def test_conditions_with_no_signal_converge_quickly_and_are_named(seed):
     )
     fit = fit_spde(evidence, domain, FitSettings(), rng)
     assert fit.converged and fit.iterations <= 12
-    assert not fit.no_signal[0] and fit.no_signal[1:].any()
+    assert not fit.no_signal[0] and fit.no_signal[1:].all()
     assert (fit.theta.sd[1:] < 0.2).all()
     assert (fit.theta.range_mm <= np.sqrt(domain.mass.sum()) + 1e-6).all()
 
@@ -164,9 +164,9 @@ def test_integration_agrees_with_brute_force_quadrature(rng, fields):
     )
     evidence = [dense.draw_run(domain, theta, rng, strength=6.0)[1]]
     fit = fit_spde(evidence, domain, FitSettings(tolerance=1e-3), rng)
-    reference, count = dense.Dense(domain, evidence), (24, 9)[fields - 1]
-    spread = 4 * np.sqrt(np.diag(np.linalg.inv(fit.precision))).reshape(-1, 2)
-    ends = zip(*(fit.hyperprior.clip(fit.theta.logs + side * spread).ravel() for side in (-1, 1)), strict=True)
+    reference, count = dense.Dense(domain, evidence), (42, 9)[fields - 1]
+    spread = (7, 4.5)[fields - 1] * np.sqrt(np.diag(np.linalg.inv(fit.precision))).reshape(-1, 2)
+    ends = zip(*((fit.theta.logs + side * spread).ravel() for side in (-1, 1)), strict=True)
     grid = np.meshgrid(*(low + (np.arange(count) + 0.5) * (high - low) / count for low, high in ends))
     mean, variance, exceeds = quadrature(reference, fit, weights, 0.0, np.reshape(grid, (2 * fields, -1)).T, rng)
     mixture = integration_points([Likelihood(evidence[0], domain)], fit, rng)

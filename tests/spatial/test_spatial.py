@@ -34,7 +34,7 @@ def test_finite_elements_give_the_spectrum_of_the_sphere():
 
 
 def test_the_prior_is_a_matern_field_with_the_stated_range_and_size():
-    mesh = sheet(41, 1.5)
+    mesh = sheet(57, 1.0)
     centre = np.linalg.norm(mesh.vertices - mesh.vertices.mean(axis=0), axis=1).argmin()
     covariance = np.linalg.solve(
         dense.prior_precision(mesh.domain(), dense.hyperparameters((14, 2))), np.eye(mesh.size)[centre]

@@ -298,12 +298,16 @@ def test_real_gifti_and_cifti_give_the_same_maps(motor):
         )
 
 
-def test_real_activations_are_where_they_belong(motor, real_data):
+def test_real_activations_are_where_they_belong(motor, real_data, tmp_path):
+    # The known answers are the peaks of the fit without prewhitening.
+    flags = ("-d", real_data / "motor/derivatives/fmriprep", "--ar-order", "0", "--estimator", "classical")
+    plain = Dataset(real_data / "motor").run("--contrast", "hand=RHand - LHand", *flags, output=tmp_path)
     vertices = read_surface(min(real_data.glob("motor/derivatives/fmriprep/sub-01/anat/*midthickness*")))[0].vertices
     for label, place in (("hand", (-35, -25, 53)), ("RFoot", (-6, -21, 73)), ("Tongue", (-45, -10, 32))):
         near = np.linalg.norm(vertices - place, axis=1) < 15
-        for method, statistic in (("spde", "effect"), ("classical", "z")):
-            assert near[np.nanargmax(statmap(motor[1], method, label, statistic, "motor_hemi-L*"))]
+        peak = np.nanargmax(statmap(plain, "classical", label, "z", "motor_hemi-L*"))
+        np.testing.assert_allclose(vertices[peak], place, atol=0.6)
+        assert near[np.nanargmax(statmap(motor[1], "spde", label, "effect", "motor_hemi-L*"))]
         assert (statmap(motor[1], "spde", label, "active", "motor_hemi-L*")[0, near] == 1).any()
 
 

@@ -15,7 +15,7 @@ from bids_bayesglm.io.model.levels import participant_contrasts
 from bids_bayesglm.io.model.regressors import Regressors, RunTables, build_regressors
 from bids_bayesglm.io.model.variables import Variable
 from bids_bayesglm.settings import Limits
-from bids_bayesglm.timeseries.design import Design, scale_conditions
+from bids_bayesglm.timeseries.design import Design, check_dof, scale_conditions
 
 logger = logging.getLogger(__name__)
 
@@ -25,9 +25,13 @@ FAINT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Designs:
-    """``unmet`` explains each named condition or contrast that these runs cannot give, by its name."""
+    """The designs of the ``runs`` that have any condition.
+
+    ``unmet`` explains each named condition or contrast that these runs cannot give, by its name.
+    """
 
     designs: list[Design]
+    runs: list[int]
     scales: dict[str, float]
     contrasts: list[NamedContrast]
     unmet: dict[str, str]
@@ -37,6 +41,9 @@ def build_designs(model: Model, runs: Sequence[RunTables], ar_order: int) -> Des
     built = [build_regressors(model, run) for run in runs]
     events = listing({str(run.events.table.path if run.events else run.image): None for run in runs}, 3)
     _check_variables(model, built, events)
+    for run, own in zip(runs, built, strict=True):
+        with blaming(run.image):
+            check_dof(own.keep, int(own.keep.sum()) - 1, ["constant"], ar_order)
     seen = [{name for name, column in run.columns.items() if _is_seen(column, run.keep)} for run in built]
     conditions, unmet = _conditions(model, built, seen, events)
     contrasts = _contrasts(model, conditions, built, seen, events, unmet)
@@ -59,10 +66,10 @@ def build_designs(model: Model, runs: Sequence[RunTables], ar_order: int) -> Des
             logger.warning(
                 "%s lacks %s, and is left out of the contrasts that use them.", run.image.name, listing(absent)
             )
-        if design.present.any():
-            with blaming(f"{run.image} (events: {run.events.table.path})" if run.events else run.image):
-                design.check(ar_order)
-    return Designs(designs, dict(zip(names, scales.tolist(), strict=True)), contrasts, unmet)
+        with blaming(f"{run.image} (events: {run.events.table.path})" if run.events else run.image):
+            design.check(ar_order)
+    kept = [index for index, design in enumerate(designs) if design.present.any() or not names]
+    return Designs([designs[i] for i in kept], kept, dict(zip(names, scales.tolist(), strict=True)), contrasts, unmet)
 
 
 def _peak(column: Variable) -> float:
@@ -90,6 +97,8 @@ def _conditions(
     """The conditions that get maps."""
     every = sorted({name for run in built for name, column in run.columns.items() if column.role == "condition"})
     usable = [name for name in every if any(name in has for has in seen)]
+    if every and not usable:
+        raise DataError(f"{events}: no condition has a response within the usable volumes. Check the onsets.")
     if silent := [name for name in every if name not in usable]:
         logger.warning("%s: %s have no response within the usable volumes, and get no maps.", events, listing(silent))
     if not model.settings.conditions:

@@ -18,7 +18,7 @@ from bids_bayesglm.io.model.description import INTERCEPT
 FUNCTIONS = ("C", "I", "center", "scale", "log", "exp", "poly", "contr.treatment", "contr.sum")
 MAX_LENGTH, MAX_INTERACTIONS = 1000, 8
 _QUOTED = re.compile(r"`([^`]*)`")
-_SYNTAX = (ast.Expression, ast.Load, ast.keyword, ast.UnaryOp, ast.USub, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div)
+_SYNTAX = (ast.Expression, ast.Load, ast.UnaryOp, ast.USub, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +98,13 @@ def _names(node: ast.AST, text: str) -> set[str]:
     children = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Name):
         return {node.id}
-    if isinstance(node, ast.Constant) and isinstance(node.value, str | int | float):
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
         return set()
     if isinstance(node, ast.Attribute) and ast.unparse(node) in FUNCTIONS:
         return set()
     if isinstance(node, ast.Call) and ast.unparse(node.func) in FUNCTIONS:
-        children = [*node.args, *node.keywords]
+        arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+        children = [each for each in arguments if not isinstance(each, ast.Constant)]
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow) and isinstance(node.right, ast.Constant):
         children = [node.left]
     elif not isinstance(node, _SYNTAX):

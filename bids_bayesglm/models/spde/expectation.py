@@ -32,7 +32,7 @@ class Expectation:
     """Sums over runs at one value of the hyperparameters.
 
     ``gradient`` is (K, 2) and ``information`` (2K, 2K). ``fitted_dof`` (K,) is each field's share
-    of tr(ΣH), and ``explained`` (K,) its share of μ′b. ``noise_scale`` is the update of σ², and
+    of tr(ΣH), and ``explained`` (K,) is μ′Pμ for that field alone. ``noise_scale`` is the update of σ², and
     ``noise_gain`` the log-likelihood that the update would gain.
     """
 
@@ -84,11 +84,14 @@ class Expectations:
                 np.column_stack([np.einsum("knw,knw->k", d, partners) for d in (by_range, by_sd)]) / 2
             )
             fitted_dof[run.fields] += np.einsum("knw,knw->k", solved[..., 1:], partners[..., 1:])
-            explained[run.fields] += np.einsum("knw,knw->k", mean, system.score)
+            alone = mean * np.eye(run.fields.size)[:, None]
+            explained[run.fields] += np.einsum("knw,knw->w", alone, system.multiply(alone))
             misfit += run.misfit(mean)
             if with_information:
                 changes = np.stack([by_range[..., 0], by_sd[..., 0]], axis=2)
-                information[np.ix_(run.fields, [0, 1], run.fields, [0, 1])] += _information(system, solve, changes)
+                information[np.ix_(run.fields, np.arange(2), run.fields, np.arange(2))] += _information(
+                    system, solve, changes
+                )
         noise = self._noise_update(theta, misfit, fitted_dof.sum())
         return Expectation(gradient, information.reshape(2 * size, 2 * size), fitted_dof, explained, *noise)
 

@@ -2,11 +2,11 @@
 
 The likelihood is Gaussian, so the only approximation is the quadrature. The log posterior at a
 point is the integral of its gradient from the mode, which needs no determinant. The noise scale
-is known to a small fraction of a percent, and stays at its mode.
+is known to a small fraction of a percent, and stays at its mode. The bounds that the optimiser
+keeps to do not apply here: the hyperprior is proper.
 """
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,8 @@ from bids_bayesglm.models.spde.result import SpdeFit
 from bids_bayesglm.progress import track
 
 RADIUS_FACTOR = 1.1
-GRID_POINTS = 5
+# The grid covers whatever lies within this much log density of the mode, up to this many points.
+GRID_DROP, GRID_POINTS = 6.0, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,44 +42,50 @@ class Mixture:
 
 
 def integration_points(runs: Sequence[Likelihood], fit: SpdeFit, rng: np.random.Generator) -> Mixture:
-    """A quadrature rule for the hyperparameters' posterior. Fields with no signal stay frozen."""
+    """A grid for one field, and a central composite design for more. Fields with no signal stay frozen."""
     free = np.flatnonzero(np.repeat(~fit.no_signal, 2))
     if not free.size:
         return Mixture.at(fit.theta)
     values, vectors = np.linalg.eigh(fit.precision[np.ix_(free, free)])
-    points, weights = _normal_rule(free.size)
-    expect = Expectations(runs, rng)
-    # The probes' error in the gradient is nearly constant, and the gradient at a mode is zero.
-    at_mode = _gradient(expect, fit, fit.theta.logs)
-    bias = np.where(fit.hyperprior.pinned(fit.theta.logs, at_mode), 0, at_mode)
-    thetas, log_weights = [], []
-    for point, weight in track(list(zip(points, weights, strict=True)), "integrating"):
+    axes, expect = vectors / np.sqrt(values), Expectations(runs, rng)
+
+    def theta_at(point: Array) -> Hyperparameters:
         logs = fit.theta.logs.copy()
-        logs.flat[free] += vectors @ (point / np.sqrt(values))
-        # A point past a bound is moved onto it, and keeps its weight.
-        move = fit.hyperprior.clip(logs) - fit.theta.logs
-        rise = 0.0
-        if point.any():
-            middle, end = (_gradient(expect, fit, fit.theta.logs + share * move) for share in (0.5, 1))
-            rise = float(np.vdot(move, (at_mode + 4 * middle + end) / 6 - bias))
-        thetas.append(Hyperparameters(fit.theta.logs + move, fit.theta.noise_scale))
-        log_weights.append(np.log(weight) + rise + move.ravel() @ fit.precision @ move.ravel() / 2)
-    return Mixture(thetas, softmax(log_weights))
+        logs.flat[free] += axes @ point
+        return Hyperparameters(logs, fit.theta.noise_scale)
+
+    def gradient(point: Array) -> Array:
+        theta = theta_at(point)
+        total = expect(theta, with_information=False).gradient + fit.hyperprior.gradient(theta.logs)
+        return total.ravel()[free] @ axes
+
+    points, log_weights = (_grid if free.size == 2 else _composite)(gradient, free.size)
+    return Mixture([theta_at(point) for point in points], softmax(log_weights))
 
 
-def _gradient(expect: Expectations, fit: SpdeFit, logs: Array) -> Array:
-    theta = Hyperparameters(logs, fit.theta.noise_scale)
-    return expect(theta, with_information=False).gradient + fit.hyperprior.gradient(logs)
+def _grid(gradient: Callable[[Array], Array], dimension: int) -> tuple[Array, Array]:
+    """Unit steps in standardised coordinates, outwards from the mode for as long as the density matters."""
+    points, densities, slopes = [np.zeros(dimension)], [0.0], [gradient(np.zeros(dimension))]
+    for index in track(range(GRID_POINTS), "integration points", open_ended=True):
+        if index == len(points):
+            break
+        for step in (*np.eye(dimension), *-np.eye(dimension)) if densities[index] > -GRID_DROP else ():
+            point = points[index] + step
+            if len(points) < GRID_POINTS and not (np.array(points) == point).all(axis=1).any():
+                points.append(point)
+                slopes.append(gradient(point))
+                densities.append(densities[index] + (slopes[index] + slopes[-1]) @ step / 2)
+    matters = np.array(densities) > -GRID_DROP
+    return np.array(points)[matters], np.array(densities)[matters]
 
 
-def _normal_rule(dimension: int) -> tuple[Array, Array]:
-    """Points and weights for a standard normal: a grid for one field, else a central composite design."""
-    if dimension <= 2:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(GRID_POINTS)
-        nodes[GRID_POINTS // 2] = 0
-        index = np.array(list(itertools.product(range(GRID_POINTS), repeat=dimension)))
-        return nodes[index], weights[index].prod(axis=1)
+def _composite(gradient: Callable[[Array], Array], dimension: int) -> tuple[Array, Array]:
+    """A rule that is exact for a normal's variance, reweighted by the true density over the normal one."""
     corners = hadamard(1 << (dimension - 1).bit_length())[:, :dimension]
     half = np.concatenate([corners, np.sqrt(dimension) * np.eye(dimension)]) * RADIUS_FACTOR
-    outer = np.full(2 * len(half), RADIUS_FACTOR**-2 / (2 * len(half)))
-    return np.concatenate([np.zeros((1, dimension)), half, -half]), np.r_[1 - outer.sum(), outer]
+    outer, at_mode = np.concatenate([half, -half]), gradient(np.zeros(dimension))
+    log_weights = [np.log(1 - RADIUS_FACTOR**-2)]
+    for point in track(list(outer), "integration points"):
+        density = point @ (at_mode + 4 * gradient(point / 2) + gradient(point)) / 6
+        log_weights.append(density + point @ point / 2 - np.log(len(outer) * RADIUS_FACTOR**2))
+    return np.concatenate([np.zeros((1, dimension)), outer]), np.array(log_weights)

@@ -1,0 +1,93 @@
+"""What the benchmarks share: the unit B, running the app, and printing tables."""
+
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.spatial import ConvexHull
+from threadpoolctl import threadpool_limits
+
+from bids_bayesglm.io.surfaces import template_mesh
+from bids_bayesglm.linalg.cholesky import Analysis, backend
+from bids_bayesglm.models.spde.prior import Hyperparameters, Prior
+from bids_bayesglm.spatial.mesh import Mesh
+from bids_bayesglm.spatial.resampling import resample_surface
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Elapsed and processor seconds, and the largest resident size of any one process."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float
+
+
+def fslr() -> Mesh:
+    return template_mesh("fsLR", "32k", "left", "midthickness").mesh
+
+
+@cache
+def brain_mesh(size: int) -> Mesh:
+    """The fsaverage5 midthickness, resampled to an even mesh of this size."""
+    heights, turns = 1 - (2 * np.arange(size) + 1) / size, np.arange(size) * np.pi * (3 - np.sqrt(5))
+    radii = np.sqrt(1 - heights**2)
+    points = np.column_stack([radii * np.cos(turns), radii * np.sin(turns), heights])
+    surface, sphere = (template_mesh("fsaverage", "10k", "left", kind).mesh for kind in ("midthickness", "sphere"))
+    return resample_surface(surface, sphere, Mesh(points, ConvexHull(points).simplices))
+
+
+def measure_b() -> float:
+    """B: one numeric supernodal CHOLMOD factorisation, with nested dissection and one thread, of the
+    posterior precision on fsLR 32k with 6 conditions and full 6 by 6 blocks. The best of three."""
+    if backend() != "cholmod":
+        sys.exit("B is defined by CHOLMOD. Install the extra 'cholmod'.")
+    domain = fslr().domain()
+    prior = Prior(domain, Hyperparameters(np.log([[20.0, 0.5]]))).matrix(np.ones(1))
+    matrix = sparse.kron(np.eye(6), prior) + sparse.kron(8 * np.eye(6) + 2, sparse.eye_array(domain.size))
+    matrix = sparse.csc_matrix(matrix)
+    analysis, times = Analysis(matrix), []
+    with threadpool_limits(1):
+        for _ in range(3):
+            start = time.perf_counter()
+            analysis.factor(matrix)
+            times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def run_app(*arguments: object) -> Usage:
+    """Run bids-bayesglm in a process of its own."""
+    # A small process in between, because a child's peak size starts at its parent's.
+    script = (
+        "import resource, subprocess, sys\n"
+        "done = subprocess.run([sys.executable, '-m', 'bids_bayesglm', *sys.argv[1:]], stdout=subprocess.DEVNULL)\n"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN)\n"
+        "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)\n"
+        "sys.exit(done.returncode)\n"
+    )
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return Usage(time.perf_counter() - start, *map(float, done.stdout.split()))
+
+
+def rate(errors: int, trials: int) -> str:
+    """A percentage with its exact 95% binomial interval."""
+    low, high = stats.binomtest(errors, trials).proportion_ci()
+    return f"{100 * errors / trials:.1f} ({100 * low:.1f}–{100 * high:.1f})"
+
+
+def print_table(header: list[str], rows: list[list[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0))

@@ -1,0 +1,152 @@
+"""Error rates and power, from made-up block and event designs added to real or simulated runs.
+
+    python benchmarks/validation.py null BIDS_DIR [--designs N] [flags for bids-bayesglm]
+    python benchmarks/validation.py power BIDS_DIR [--designs N] [flags for bids-bayesglm]
+    python benchmarks/validation.py simulated [--designs N]
+
+A dataset's first subject and task are used, unless the flags select others. Its real conditions
+stay in the model as nuisance.
+"""
+
+import argparse
+import functools
+import multiprocessing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from common import cores, print_table, rate
+from threadpoolctl import threadpool_limits
+
+from bids_bayesglm.arrays import random_stream
+from bids_bayesglm.cli.parser import build_parser, to_options
+from bids_bayesglm.settings import AnalysisSettings
+from bids_bayesglm.simulation.signals import sheet
+from bids_bayesglm.simulation.validation import Background, Outcome, Planting, simulated_background, trial
+from bids_bayesglm.workflows.application import read_request
+from bids_bayesglm.workflows.participant import background_of
+from bids_bayesglm.workflows.planning import plan_subject
+
+METHODS = {
+    "calibrated-spatial": "Calibrated, spatial noise",
+    "calibrated-independent": "Calibrated, independent noise",
+    "classical": "Classical",
+    "smoothed": "Classical, 6 mm smoothing",
+    "excursion-spatial": "Excursion set, spatial noise",
+    "excursion-independent": "Excursion set, independent noise",
+}
+PLANTINGS = {
+    "Bells, 1.5%, radius 15 mm": Planting(1.5, 15),
+    "Weak bells, 0.5%, radius 25 mm": Planting(0.5, 25),
+    "Small bells, 1.5%, radius 8 mm": Planting(1.5, 8),
+    "Domes, 1.5%, radius 15 mm": Planting(1.5, 15, taper=1),
+    "Sharp discs, 3%, radius 15 mm": Planting(3.0, 15, taper=0),
+}
+KINDS = ("block", "event")
+
+
+def one_design(source, planting, methods, settings, number: int) -> list[tuple[str, Outcome]]:
+    """``source`` is real runs, or the volumes, TR and smoothness of noise that is drawn anew each time."""
+    seed, kind = 1_000_000 * settings.seed + number, KINDS[number // 2 % 2]
+    if not isinstance(source, Background):
+        source = simulated_background(sheet(40), *source, random_stream(seed, "background"))
+    return [(kind, outcome) for outcome in trial(source, kind, planting, methods, replace(settings, seed=seed))]
+
+
+def study(source, planting, methods, settings, count: int) -> list[tuple[str, Outcome]]:
+    settings = replace(settings, inference=replace(settings.inference, thresholds=(0.0,)))
+    with multiprocessing.Pool(cores(), threadpool_limits, [1]) as pool:
+        parts = pool.map(functools.partial(one_design, source, planting, methods, settings), range(count))
+    return [pair for part in parts for pair in part]
+
+
+def chosen(results, method: str, averaged: bool, kinds=KINDS) -> list[Outcome]:
+    return [each for kind, each in results if (each.method, each.averaged) == (method, averaged) and kind in kinds]
+
+
+def error_rate(outcomes: list[Outcome]) -> str:
+    return rate(sum(each.false_mm.size > 0 for each in outcomes), len(outcomes)) if outcomes else "n/a"
+
+
+def null_table(background: Background, settings: AnalysisSettings, count: int) -> None:
+    results = study(background, None, list(METHODS), settings, count)
+    columns = {
+        "One run": (False, KINDS),
+        "Average": (True, KINDS),
+        "One run, blocks": (False, KINDS[:1]),
+        "One run, events": (False, KINDS[1:]),
+    }
+    rows = [
+        [name, *(error_rate(chosen(results, method, *column)) for column in columns.values())]
+        for method, name in METHODS.items()
+    ]
+    print_table(["Method", *columns], rows)
+
+
+def power_table(background: Background, settings: AnalysisSettings, count: int) -> None:
+    rows, methods = [], list(METHODS)[:4]
+    for label, planting in PLANTINGS.items():
+        results = study(background, planting, methods, settings, count)
+        for method in methods:
+            cells = []
+            for averaged in (False, True):
+                outcomes, baseline = (chosen(results, each, averaged) for each in (method, "classical"))
+                found, planted = (sum(getattr(each, name) for each in outcomes) for name in ("found", "planted"))
+                ratio = found / max(sum(each.found for each in baseline), 1)
+                cells.append(f"{found / planted:.0%} (×{ratio:.2f})" if outcomes else "n/a")
+            widest = chosen(results, method, True) or chosen(results, method, False)
+            distances = np.concatenate([each.false_mm for each in widest])
+            spill = (
+                "{:.0f} / {:.0f}".format(*np.percentile(distances, [50, 95], method="nearest"))
+                if distances.size
+                else "n/a"
+            )
+            rows.append(
+                [
+                    label if method == methods[0] else "",
+                    METHODS[method],
+                    *cells,
+                    f"{distances.size / len(widest):.1f}",
+                    spill,
+                ]
+            )
+    print_table(["Planted", "Method", "Found, one run", "Found, average", "False a map", "Their distance, mm"], rows)
+
+
+def simulated_table(settings: AnalysisSettings, count: int) -> None:
+    rows, methods = [], ["calibrated", "classical"]
+    for volumes, repetition_time in ((284, 0.72), (110, 2.0)):
+        for fwhm in (0.0, 4.0, 8.0):
+            results = study((volumes, repetition_time, fwhm), None, methods, settings, count)
+            cells = [error_rate(chosen(results, method, averaged)) for method in methods for averaged in (False, True)]
+            rows.append([f"{repetition_time:g} s", f"{fwhm:g} mm", *cells])
+    print_table(
+        ["TR", "Smoothness", "Calibrated, one run", "Calibrated, average", "Classical, one run", "Classical, average"],
+        rows,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
+    )
+    parser.add_argument("study", choices=("null", "power", "simulated"))
+    parser.add_argument("bids_dir", nargs="?", type=Path)
+    parser.add_argument("--designs", type=int, default=200)
+    arguments, flags = parser.parse_known_args()
+    options = to_options(build_parser().parse_args([str(arguments.bids_dir), "unused", "participant", *flags]))
+    if arguments.study == "simulated":
+        simulated_table(options.analysis, arguments.designs)
+        return
+    if arguments.bids_dir is None:
+        parser.error("this study needs BIDS_DIR")
+    request = read_request(options)
+    unit = plan_subject((options.participants or request.raw.subjects())[0], request)[0]
+    # Effects are planted on the input's own vertices.
+    background = background_of(unit, replace(options.analysis.preprocess, resample=None))
+    print(f"{unit.label}, {arguments.designs} designs, alpha {options.analysis.inference.alpha}\n")
+    (null_table if arguments.study == "null" else power_table)(background, options.analysis, arguments.designs)
+
+
+if __name__ == "__main__":
+    main()
