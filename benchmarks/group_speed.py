@@ -5,15 +5,41 @@ python benchmarks/group_speed.py
 Ten subjects are fitted, and their saved models are repeated under other labels to make larger groups.
 """
 
+import functools
 import tempfile
+import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 from common import brain_mesh, cores, measure_b, print_table, run_app
 
+from bids_bayesglm.cli.main import main as app
 from bids_bayesglm.settings import SimulationSettings
 from bids_bayesglm.simulation.dataset import simulate_dataset
+from bids_bayesglm.workflows import group_steps
 
 FITTED, VERTICES = 10, 5000
+
+
+def labels(count: int) -> list[str]:
+    return ["--participant-label", *(f"{number + 1:02}" for number in range(count))]
+
+
+def allocated_bytes(root: Path, output: Path, count: int) -> dict[str, int]:
+    """The most that each step over all subjects allocates. A process's size is too coarse to show a map."""
+    peaks = {}
+
+    def traced(step, **arguments):
+        tracemalloc.start()
+        result = step(**arguments)
+        peaks[step.__name__] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return result
+
+    steps = {name: getattr(group_steps, name) for name in ("joint_model", "two_level", "classical")}
+    with mock.patch.multiple(group_steps, **{name: functools.partial(traced, step) for name, step in steps.items()}):
+        assert app([str(root), str(output), "group", "--plugin", "Linear", *labels(count)]) == 0
+    return peaks
 
 
 def main() -> None:
@@ -30,13 +56,13 @@ def main() -> None:
                 link.parent.mkdir(parents=True, exist_ok=True)
                 link.hardlink_to(path)
         for count in (3, 10, 45, 100):
-            usages[count] = run_app(
-                root, output, "group", "--participant-label", *(f"{n + 1:02}" for n in range(count))
-            )
+            usages[count] = run_app(root, output, "group", *labels(count))
+        few, many = (allocated_bytes(root, output, count) for count in (10, 100))
     del usages[3]  # It filled the compiler's cache.
     unit = measure_b()
-    growth = (usages[100].peak_mb - usages[10].peak_mb) * 2**20 / 90 / (8 * VERTICES)
-    print(f"B = {unit:.1f} s, {cores()} cores. Peak memory grows by {growth:.1f} double-precision maps a subject.\n")
+    growth = [[step, f"{(many[step] - few[step]) / 90 / (8 * VERTICES):.1f}"] for step in few]
+    print_table(["Step", "Growth from 10 to 100 subjects, in double-precision maps a subject"], growth)
+    print(f"B = {unit:.1f} s, {cores()} cores.\n")
     rows = [
         [
             count,

@@ -83,9 +83,10 @@ def null_table(background: Background, settings: AnalysisSettings, count: int) -
     print_table(["Method", *columns], rows)
 
 
-def power_table(background: Background, settings: AnalysisSettings, count: int) -> None:
+def power_table(cases: dict[str, tuple], settings: AnalysisSettings, count: int) -> None:
+    """Each case is a source of noise and what is planted in it."""
     rows, methods = [], list(METHODS)[:4]
-    for label, planting in PLANTINGS.items():
+    for label, (background, planting) in cases.items():
         results = study(background, planting, methods, settings, count)
         for method in methods:
             cells = []
@@ -137,6 +138,11 @@ def main() -> None:
     options = to_options(build_parser().parse_args([str(arguments.bids_dir), "unused", "participant", *flags]))
     if arguments.study == "simulated":
         simulated_table(options.analysis, arguments.designs)
+        cases = {
+            f"Bells, 1.5%, radius 10 mm; {fwhm:g} mm noise": ((110, 2.0, fwhm), Planting(1.5, 10))
+            for fwhm in (0.0, 4.0, 8.0)
+        }
+        power_table(cases, options.analysis, max(arguments.designs // 10, 4))
         return
     if arguments.bids_dir is None:
         parser.error("this study needs BIDS_DIR")
@@ -145,7 +151,12 @@ def main() -> None:
     # Effects are planted on the input's own vertices.
     background = background_of(unit, replace(options.analysis.preprocess, resample=None))
     print(f"{unit.label}, {arguments.designs} designs, alpha {options.analysis.inference.alpha}\n")
-    (null_table if arguments.study == "null" else power_table)(background, options.analysis, arguments.designs)
+    if arguments.study == "null":
+        null_table(background, options.analysis, arguments.designs)
+    else:
+        power_table(
+            {label: (background, each) for label, each in PLANTINGS.items()}, options.analysis, arguments.designs
+        )
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ class Expectations:
             system = System(run, theta)
             solve = self.solver(index, system)
             probes = self._probes[index] / np.sqrt(theta.noise_scale)
-            tolerances = np.r_[1e-5, np.full(probes.shape[2], 1e-3)]
+            tolerances = np.r_[1e-4, np.full(probes.shape[2], 1e-3)]
             solved = solve(np.concatenate([system.score, probes], axis=2), tolerances)
             mean = np.ascontiguousarray(solved[..., :1])
             by_sd = -2 * solved
