@@ -27,7 +27,8 @@ def main() -> None:
         left = json.loads(next(folder.glob("bids-out/**/*spde_model.json")).read_text())["Structures"]["left"]
     unit, stages = measure_b(), {**left["Seconds"], "the whole command": usage.seconds}
     print(
-        f"B = {unit:.1f} s. Peak memory {usage.peak_mb:.0f} MB. {left['Iterations']} steps; converged: {left['Converged']}.\n"
+        f"B = {unit:.1f} s. Peak memory {usage.peak_mb:.0f} MB. {left['Iterations']} steps; converged: "
+        f"{left['Converged']}.\n"
     )
     rows = [[stage, f"{s:.1f}", f"{s / unit:.2f}", f"{s / usage.seconds:.0%}"] for stage, s in stages.items()]
     print_table(["Stage", "Seconds", "B", "Share"], rows)

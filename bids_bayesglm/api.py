@@ -150,7 +150,8 @@ def fit(
     inside = np.ones(mesh.size, bool) if mask is None else np.asarray(mask, bool)
     if not runs or inside.shape != (mesh.size,) or any(each.ndim != 2 or len(each) != mesh.size for each in series):
         raise DataError(
-            f"The mesh has {mesh.size} vertices, so each run's series must be ({mesh.size}, volumes) and the mask ({mesh.size},). "
+            f"The mesh has {mesh.size} vertices, so each run's series must be ({mesh.size}, volumes) and the mask "
+            f"({mesh.size},). "
             f"They are {[each.shape for each in series]} and {inside.shape}."
         )
     designs = _designs(runs, DesignSettings(hrf=hrf, high_pass=high_pass), ar_order)
@@ -184,7 +185,8 @@ def _designs(runs: Sequence[Run], settings: DesignSettings, ar_order: int) -> li
             or not np.isfinite(confounds).all()
         ):
             raise DataError(
-                f"Run {index} needs a positive repetition time, and {volumes} rows of keep and of confounds, all finite."
+                f"Run {index} needs a positive repetition time, and {volumes} rows of keep and of confounds, all "
+                "finite."
             )
         columns = np.zeros((volumes, len(names)))
         for name, events in own.items():

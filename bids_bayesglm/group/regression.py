@@ -87,7 +87,7 @@ def hotelling_test(maps: Array) -> dict[str, Array]:
     """Whether q correlated maps (q, M, n) of the same subjects all have mean zero: Hotelling's T², as F."""
     q = len(maps)
     statistic, p = np.empty(maps.shape[2]), np.empty(maps.shape[2])
-    for block in blocks(~np.isnan(maps).any(axis=0), np.ones((maps.shape[1], 1))):
+    for block in blocks(~np.isnan(maps.sum(axis=0)), np.ones((maps.shape[1], 1))):
         values, count = np.array([block.of(each) for each in maps]), block.rows.size
         mean = values.mean(axis=1).T
         scatter = np.einsum("amn,bmn->nab", *[values - mean.T[:, None]] * 2)

@@ -101,7 +101,8 @@ def find_cohorts(output: Path, selection: Selection, *, need_spde: bool) -> list
     ]
     if not files:
         raise MissingInputError(
-            f"{output} holds no sub-*/func/*_desc-classical_model.npz. Run the participant level into this folder first."
+            f"{output} holds no sub-*/func/*_desc-classical_model.npz. "
+            "Run the participant level into this folder first."
         )
     hemispheres = [None, *(HEMISPHERES[name] for name in selection.structures or HEMISPHERES)]
     chosen = [
@@ -116,7 +117,8 @@ def find_cohorts(output: Path, selection: Selection, *, need_spde: bool) -> list
     ]
     if not chosen:
         raise NoMatchError(
-            f"No participant result in {output} passes the filters. It has {listing(sorted({stem(f.entities) for f in files}))}."
+            f"No participant result in {output} passes the filters. "
+            f"It has {listing(sorted({stem(f.entities) for f in files}))}."
         )
     found: dict[str, dict[str, list[BidsFile]]] = defaultdict(lambda: defaultdict(list))
     for file in chosen:
@@ -225,7 +227,8 @@ def _checked(cohort: Cohort) -> Cohort:
             logger.warning("%s: the subjects were analysed with different --%s: %s.", cohort.label, name, found)
     if found := differences(_meshes):
         raise DataError(
-            f"{cohort.label}: the subjects' meshes differ: {found}. Analyse all of them in one standard space; see --space."
+            f"{cohort.label}: the subjects' meshes differ: {found}. Analyse all of them in one standard space; "
+            "see --space."
         )
     return cohort
 
@@ -248,6 +251,7 @@ def _check_spaces(cohorts: Sequence[Cohort]) -> None:
         own, others = ([member.subject for member in each.members] for each in (cohort, other))
         if own != others:
             raise DataError(
-                f"The subjects' meshes differ: {stem(other.entities)} for {_subjects(others)}; {stem(cohort.entities)} for "
+                f"The subjects' meshes differ: {stem(other.entities)} for {_subjects(others)}; "
+                f"{stem(cohort.entities)} for "
                 f"{_subjects(own)}. Analyse all of them in one space, or choose one with --space."
             )

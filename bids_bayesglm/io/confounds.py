@@ -52,7 +52,8 @@ class Confounds:
         self._columns = {current_name(name): name for name in self._table.columns} if self._table is not None else {}
         if self._table is not None and len(self._table) != volumes:
             raise DataError(
-                f"{path} has {len(self._table)} rows, but {image} has {volumes} volumes. Use the files of one preprocessing "
+                f"{path} has {len(self._table)} rows, but {image} has {volumes} volumes. "
+                "Use the files of one preprocessing "
                 "run; to drop leading volumes, use --dummy-scans and leave the files whole."
             )
 
@@ -87,7 +88,8 @@ class Confounds:
     def lacking(self, name: str, needed_by: str) -> Exception:
         if self.path is None:
             return MissingInputError(
-                f"{needed_by} needs '{name}', but {self._image} has no *_desc-confounds_timeseries.tsv. Restore it, or drop that option."
+                f"{needed_by} needs '{name}', but {self._image} has no *_desc-confounds_timeseries.tsv. "
+                "Restore it, or drop that option."
             )
         return DataError(
             f"{self.path} has no column '{name}', which {needed_by} needs. {suggest(name, [*self._columns, *PRESETS])}"
@@ -109,7 +111,8 @@ class Confounds:
         if (gaps := np.isnan(values) & keep).any():
             assert self._table is not None
             raise DataError(
-                f"{self._table.where(self._columns.get(name, name), int(gaps.argmax()))} is n/a. Fill it in, or leave that confound out."
+                f"{self._table.where(self._columns.get(name, name), int(gaps.argmax()))} is n/a. "
+                "Fill it in, or leave that confound out."
             )
         return np.nan_to_num(values)
 

@@ -184,5 +184,6 @@ def _nothing_preprocessed(subject: str, sources: Sequence[Source]) -> str:
     found = "only volumes, which this version does not analyse" if volumes else "no preprocessed runs"
     return (
         f"sub-{subject} has {found}: no *_bold.dtseries.nii or *_hemi-*_bold.func.gii in "
-        f"{listing(source.root for source in sources)}. Point --derivatives at them, or make them with: {FMRIPREP_COMMAND}"
+        f"{listing(source.root for source in sources)}. Point --derivatives at them, or make them with: "
+        f"{FMRIPREP_COMMAND}"
     )

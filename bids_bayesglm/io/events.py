@@ -60,7 +60,8 @@ def read_events(path: Path, timing: Timing) -> EventTable:
         logger.warning("%s: %d of %d onsets lie past the end of the run (%g s).", path, late, rows.size, end)
     if (durations[rows] > end).sum() > max(rows.size / 2, 1):
         raise DataError(
-            f"{path}: most durations are longer than the run ({end:g} s). Are they in milliseconds? Give them in seconds."
+            f"{path}: most durations are longer than the run ({end:g} s). "
+            "Are they in milliseconds? Give them in seconds."
         )
     return EventTable(table, rows, onsets[rows], np.nan_to_num(durations[rows]))
 

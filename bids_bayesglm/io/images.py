@@ -11,7 +11,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from nibabel import cifti2, gifti
+from nibabel import cifti2, gifti, imageglobals
 
 from bids_bayesglm.arrays import Array
 from bids_bayesglm.errors import BayesGLMError, DataError
@@ -91,8 +91,8 @@ class Image:
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a damaged file makes nibabel raise into one error."""
     require(path)
-    level = nib.imageglobals.logger.level
-    nib.imageglobals.logger.setLevel(logging.ERROR)
+    level = imageglobals.logger.level
+    imageglobals.logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -103,7 +103,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise DataError(f"{path} is truncated, damaged or not {kind} ({cause}). Copy or create it again.") from error
     finally:
-        nib.imageglobals.logger.setLevel(level)
+        imageglobals.logger.setLevel(level)
 
 
 def read_image(path: Path, default_structure: str | None = None) -> Image:
@@ -113,7 +113,8 @@ def read_image(path: Path, default_structure: str | None = None) -> Image:
         image = _read_gifti(path, default_structure) if is_gifti else _read_cifti(path)
     if max(image.grid.sizes.values()) > Limits.VERTICES or image.data.shape[1] > Limits.VOLUMES:
         raise DataError(
-            f"{path} has {max(image.grid.sizes.values()):,} vertices a hemisphere and {image.data.shape[1]:,} volumes; the "
+            f"{path} has {max(image.grid.sizes.values()):,} vertices a hemisphere and {image.data.shape[1]:,} "
+            "volumes; the "
             f"limits are {Limits.VERTICES:,} and {Limits.VOLUMES:,}. Use a coarser space, or split the run."
         )
     return image

@@ -74,7 +74,8 @@ class SavedModel:
         with _reading(path) as archive:
             if (version := int(archive["FormatVersion"])) > FORMAT_VERSION:
                 raise DataError(
-                    f"{path} has FormatVersion {version}, and this release reads up to {FORMAT_VERSION}. Upgrade bids-bayesglm."
+                    f"{path} has FormatVersion {version}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade bids-bayesglm."
                 )
             if (bad := archive.zip.testzip()) is not None:
                 raise zipfile.BadZipFile(f"{bad} fails its checksum")
@@ -103,7 +104,10 @@ class SavedModel:
     def evidence(self, structure: str) -> list[Evidence]:
         mask = self.support(structure).mask
         runs = zip(*self.arrays(structure, "information", "score", "residual_dof", "noise"), strict=True)
-        return [Evidence(mask, *arrays, float(dof), SpatialNoise(*noise.tolist())) for *arrays, dof, noise in runs]
+        return [
+            Evidence(mask, information, score, float(dof), SpatialNoise(*noise.tolist()))
+            for information, score, dof, noise in runs
+        ]
 
     def fit(self, structure: str) -> SpdeFit:
         logs, noise_scale, *values = self.arrays(structure, "logs", "noise_scale", *_FIT_FIELDS)

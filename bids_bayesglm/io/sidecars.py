@@ -44,7 +44,8 @@ CORRECTIONS = {
 FAMILY = "One contrast at one threshold, over all analysed locations of all structures together."
 EXCURSION_ASSUMPTIONS = (
     "A posterior statement for one structure. It holds only if the prior and the noise model are right. Real noise is "
-    "correlated in space beyond what they describe, so on real data the set has false locations far more often than Alpha."
+    "correlated in space beyond what they describe, so on real data the set has false locations far more often "
+    "than Alpha."
 )
 
 

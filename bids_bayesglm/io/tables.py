@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -184,7 +185,7 @@ def _cells(line: str, separator: str) -> list[str]:
         return []
 
 
-def _reader(lines: Sequence[str], separator: str) -> "csv._reader":
+def _reader(lines: Sequence[str], separator: str) -> Any:
     if separator == " ":
         lines = [line.strip() for line in lines]
     return csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)

@@ -127,7 +127,8 @@ class _Writer:
             if grid.axis is None:
                 frames = [{"TimeStep": f"{1000 * step:g}"}] * len(data)
                 write_bytes(
-                    path.with_suffix(".func.gii"), encode_gifti(data, *grid.sizes, "NIFTI_INTENT_TIME_SERIES", frames)
+                    path.with_suffix(".func.gii"),
+                    encode_gifti(data, next(iter(grid.sizes)), "NIFTI_INTENT_TIME_SERIES", frames),
                 )
             else:
                 image = nib.Cifti2Image(data, (cifti2.SeriesAxis(0, step, len(data)), grid.axis))

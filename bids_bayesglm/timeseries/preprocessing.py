@@ -74,7 +74,7 @@ def prepare(
 
 def unusable(run: Array, keep: Array, mask: Array, scaling: str) -> dict[str, Array]:
     """For each reason, the vertices of a run (vertices, T) that cannot be analysed."""
-    finite = np.isfinite(run[:, keep]).all(axis=1)
+    finite = np.asarray(np.isfinite(run[:, keep]).all(axis=1))
     kept = np.where(finite[:, None], run[:, keep], 0)
     mean, spread = kept.mean(axis=1, dtype=float), kept.std(axis=1, dtype=float)
     varies = spread > 1e-7 * np.abs(mean)

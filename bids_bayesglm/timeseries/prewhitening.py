@@ -59,7 +59,7 @@ class Prewhitener:
         raw = [estimate(run, rng) for estimate, run in zip(self._estimators, series, strict=True)]
         # A lag means another time at another TR, so only runs with one TR are pooled.
         rates = [round(design.repetition_time, 2) for design in self.designs]
-        processes = {}
+        processes: dict[int, NoiseProcess] = {}
         for rate in set(rates):
             runs = [run for run, own in enumerate(rates) if own == rate]
             processes.update(zip(runs, self._pool([raw[run] for run in runs], max_models), strict=True))

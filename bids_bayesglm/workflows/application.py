@@ -47,14 +47,16 @@ def run(options: Options) -> list[Failure]:
         logger.debug("%s", options)
         if backend() == "superlu":
             logger.warning(
-                "CHOLMOD is not in use, so SciPy's SuperLU factorises, which is slower. Install the extra 'cholmod' if you can."
+                "CHOLMOD is not in use, so SciPy's SuperLU factorises, which is slower. "
+                "Install the extra 'cholmod' if you can."
             )
         plan = plan_group if options.level == "group" else plan_participants
         jobs, failures, links = plan(options, resources.memory_gb)
         if jobs and options.dry_run:
             largest = max(jobs, key=lambda job: job.memory_gb)
             print(
-                f"{len(jobs)} steps. Memory estimate: {largest.memory_gb * 1024:.0f} MB for the largest ({largest.stage}, {largest.label})."
+                f"{len(jobs)} steps. Memory estimate: "
+                f"{largest.memory_gb * 1024:.0f} MB for the largest ({largest.stage}, {largest.label})."
             )
         elif jobs:
             derivatives.write_dataset_files(options.output_dir, links)
@@ -107,7 +109,8 @@ def plan_group(options: Options, memory_gb: float) -> Plan:
     subjects = {member.subject for cohort in found for member in cohort.members}
     if lacking := [label for label in options.participants if label not in subjects]:
         raise NoMatchError(
-            f"{options.output_dir} has no results for {listing(f'sub-{label}' for label in lacking)}. Run the participant level for them."
+            f"{options.output_dir} has no results for {listing(f'sub-{label}' for label in lacking)}. "
+            "Run the participant level for them."
         )
     if not options.participants and (absent := [f"sub-{label}" for label in raw.subjects() if label not in subjects]):
         logger.warning("%s have no participant results that pass the filters, and are left out.", listing(absent))
@@ -129,7 +132,8 @@ def plan_group(options: Options, memory_gb: float) -> Plan:
         planned |= {analysis.contrast.name for analysis in analyses}
         for analysis in analyses if options.dry_run else ():
             print(
-                f"{' '.join([cohort.label, *analysis.folder])}: '{analysis.contrast.name}' in {len(analysis.members)} subjects; "
+                f"{' '.join([cohort.label, *analysis.folder])}: "
+                f"'{analysis.contrast.name}' in {len(analysis.members)} subjects; "
                 f"terms {listing(term.name for term in analysis.terms)}; methods {listing(analysis.methods)}"
             )
     unmet = [
@@ -143,7 +147,8 @@ def plan_group(options: Options, memory_gb: float) -> Plan:
         }
         name = next((name for each in unmet for name in each.regressors if name not in conditions), "")
         raise DataError(
-            f"No subject's saved model has the conditions of {listing(each.name for each in unmet) if unmet else 'any contrast'}. {suggest(name, conditions)}"
+            "No subject's saved model has the conditions of "
+            f"{listing(each.name for each in unmet) if unmet else 'any contrast'}. {suggest(name, conditions)}"
         )
     return jobs, failures, {"raw": raw.root}
 
@@ -184,7 +189,8 @@ def _subjects(options: Options, request: Request) -> list[str]:
 
 
 def _resources(options: Options) -> Resources:
-    plugin, arguments = options.plugin, {}
+    plugin = options.plugin
+    arguments: dict[str, Any] = {}
     if options.plugin_file is not None:
         plugin, arguments = _read_plugin_file(options.plugin_file, plugin)
     check_plugin(plugin)
@@ -214,12 +220,14 @@ def _describe(unit: Unit, jobs: Sequence[Job]) -> str:
     ]
     for index, (run, design) in enumerate(zip(unit.runs, unit.designs.designs, strict=True)):
         lines.append(
-            f"  {unit.structures[0].images[index]}: {design.keep.size} volumes ({(~design.keep).sum()} censored), TR {run.repetition_time:g} s, "
+            f"  {unit.structures[0].images[index]}: "
+            f"{design.keep.size} volumes ({(~design.keep).sum()} censored), TR {run.repetition_time:g} s, "
             f"{design.nuisance.shape[1]} nuisance regressors, {design.dof} degrees of freedom"
         )
     for structure in unit.structures:
         memory = max((job.memory_gb for job in jobs if job.label == f"{unit.label} {structure.name}"), default=0)
         lines.append(
-            f"  {structure.name}: {structure.mask.sum()} vertices on {structure.surface.origin}; up to {memory * 1024:.0f} MB"
+            f"  {structure.name}: {structure.mask.sum()} vertices on {structure.surface.origin}; "
+            f"up to {memory * 1024:.0f} MB"
         )
     return "\n".join(lines)

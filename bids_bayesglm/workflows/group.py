@@ -127,6 +127,7 @@ def _warn_if_powerless(cohort: Cohort, analysis: GroupAnalysis, alpha: float) ->
     for term in analysis.terms if analysis.methods != ("joint",) else ():
         if term.test == "t" and (count := arrangements(analysis.design, term.on(analysis.columns).weights)) * alpha < 1:
             logger.warning(
-                "%s: %d subjects allow only %.0f rearrangements for '%s', so a permutation test cannot reach --alpha %g.",
+                "%s: %d subjects allow only %.0f rearrangements for '%s', so a permutation test cannot reach "
+                "--alpha %g.",
                 cohort.label, len(analysis.members), count, term.name, alpha,
             )  # fmt: skip

@@ -159,7 +159,8 @@ class _Subjects:
         self.mask = regression.estimable(self.observed, analysis.design, min_dof)
         if self.mask.sum() < MIN_LOCATIONS:
             raise DataError(
-                f"Only {self.mask.sum()} locations have data from enough subjects for the design. Check the subjects' masks."
+                f"Only {self.mask.sum()} locations have data from enough subjects for the design. "
+                "Check the subjects' masks."
             )
         self.support = replace(shared.support, vertex_mask=shared.support.vertex_mask & self.mask[shared.support.cells])
 

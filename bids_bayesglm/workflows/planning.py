@@ -146,7 +146,8 @@ def _check_run(run: Run, request: Request) -> tuple[RunTables, dict[str, tuple[P
     for image in images:
         if image.data.shape[1] != volumes or volumes < 2:
             raise DataError(
-                f"{first.path} has {volumes} volumes and {image.path} has {image.data.shape[1]}. Give whole time series of one run."
+                f"{first.path} has {volumes} volumes and {image.path} has {image.data.shape[1]}. "
+                "Give whole time series of one run."
             )
     own, raw = map(read_sidecars, run.sidecars())
     timing = resolve_timing(first.path, volumes, first.header_step, own, raw)
@@ -173,7 +174,8 @@ def _plan_structure(
     for path, other in files:
         if other.sizes[name] != grid.sizes[name]:
             raise DataError(
-                f"{path} has {other.sizes[name]} vertices, but {first} has {grid.sizes[name]}. Preprocess the runs to one mesh."
+                f"{path} has {other.sizes[name]} vertices, but {first} has {grid.sizes[name]}. "
+                "Preprocess the runs to one mesh."
             )
     data = Hemisphere(name, grid.sizes[name], first, only)
     surface = find_surface(data, run, sources, request.surfaces)

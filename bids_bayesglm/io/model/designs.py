@@ -145,15 +145,18 @@ def _contrasts(
         check_unambiguous(contrast.expression, usable)
         if INTERCEPT in contrast.regressors and INTERCEPT not in usable:
             raise DataError(
-                f"{model.where(node)}: a contrast of the intercept is not supported, since the series are centred. Remove it."
+                f"{model.where(node)}: a contrast of the intercept is not supported, since the series are centred. "
+                "Remove it."
             )
         if lacking := [name for name in contrast.regressors if name not in usable]:
             unmet[contrast.name] = (
-                f"The contrast '{contrast.name}' uses '{lacking[0]}', which is in no run's design from {events}. {suggest(lacking[0], usable)}"
+                f"The contrast '{contrast.name}' uses '{lacking[0]}', which is in no run's design from {events}. "
+                f"{suggest(lacking[0], usable)}"
             )
         elif not any(set(contrast.regressors) <= has for has in seen):
             unmet[contrast.name] = (
-                f"No single run of {events} has all of {listing(contrast.regressors)}, which '{contrast.name}' compares."
+                f"No single run of {events} has all of {listing(contrast.regressors)}, which '{contrast.name}' "
+                "compares."
             )
         else:
             contrasts.append(contrast)

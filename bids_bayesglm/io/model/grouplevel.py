@@ -79,7 +79,8 @@ class Participants:
         if variable.missing.any():
             lacking = listing(f"sub-{subject}" for subject in np.array(subjects)[variable.missing])
             raise DataError(
-                f"{self.path} has no value of '{name}' for {lacking}. Fill it in, or leave them out with --participant-label."
+                f"{self.path} has no value of '{name}' for {lacking}. "
+                "Fill it in, or leave them out with --participant-label."
             )
         return variable.values
 
@@ -91,16 +92,18 @@ def plan_analyses(
     nodes = [node for node in model.nodes if node.level == "Dataset"]
     if not nodes:
         raise UsageError(
-            f"{model.path} has no Dataset node, so there is nothing to do at the group level. Add one, or leave out --model."
+            f"{model.path} has no Dataset node, so there is nothing to do at the group level. "
+            "Add one, or leave out --model."
         )
-    analyses = []
+    analyses: list[GroupAnalysis] = []
     for node in nodes:
         sessions = {each.name for each in model.nodes if "session" in each.group_by or each.level == "Session"}
         if model.pools_sessions and (
             {node.name, node.source} & sessions - {model.run.name} or "session" in node.filters
         ):
             raise DataError(
-                f"{model.where(node)}: results by session are not supported beside a Subject node that pools them. Use two model files."
+                f"{model.where(node)}: results by session are not supported beside a Subject node that pools them. "
+                "Use two model files."
             )
         if node.fixed_effects and "joint" not in methods:
             raise UsageError(f"{model.where(node)}: Type 'meta' is the joint model. Add it to --group-method.")
@@ -126,7 +129,8 @@ def _run_contrasts(model: Model, cohort: Cohort) -> list[NamedContrast]:
             first, owner = found.setdefault(contrast.name, (contrast, subject))
             if first.rows != contrast.rows:
                 raise DataError(
-                    f"The contrast '{contrast.name}' has different weights for sub-{owner} and sub-{subject}. Run them with the same one."
+                    f"The contrast '{contrast.name}' has different weights for sub-{owner} and sub-{subject}. "
+                    "Run them with the same one."
                 )
     return distinct([*(contrast for contrast, _ in found.values()), *model.run.contrasts])
 
@@ -197,7 +201,8 @@ class _Planner:
             spare = max(len(contrast.rows), 1 if methods == ("joint",) else MIN_DOF)
             if len(have) < len(columns) + spare:
                 problem = (
-                    f"{self.cohort.label}: too few subjects have '{contrast.name}'. The design needs {len(columns) + spare}, and "
+                    f"{self.cohort.label}: too few subjects have '{contrast.name}'. "
+                    f"The design needs {len(columns) + spare}, and "
                     f"there are {len(have)}: {listing(f'sub-{subject}' for subject in subjects)}."
                 )
                 if not (self.model.settings.drop_missing and lacking):
@@ -227,7 +232,8 @@ class _Planner:
         for name in (*sorted(namespace.unknown), *wanted):
             if not is_pattern(name) and not namespace.match([name]):
                 raise DataError(
-                    f"{where} uses '{name}', which {table.path} does not give for these subjects. {suggest(name, namespace.variables)}"
+                    f"{where} uses '{name}', which {table.path} does not give for these subjects. "
+                    f"{suggest(name, namespace.variables)}"
                 )
         data = {name: table.complete(name, namespace.variables[name], subjects) for name in namespace.match(wanted)}
         for name, values in data.items():
@@ -248,7 +254,8 @@ class _Planner:
         )
         if 0 < len(words) <= len(values) / 2 and f"C({name})" not in str(self.node.formula):
             raise DataError(
-                f"{self.participants.path}: '{name}' holds numbers, but also {listing(sorted(set(words)))}. Write numbers only, or use C({name})."
+                f"{self.participants.path}: '{name}' holds numbers, but also {listing(sorted(set(words)))}. "
+                f"Write numbers only, or use C({name})."
             )
         if formula is None:
             raise DataError(f"{where}: '{name}' in X holds text. Apply Factor to it, or give a Formula.")
@@ -270,7 +277,8 @@ class _Planner:
                 if spelling in columns:
                     return spelling
             raise DataError(
-                f"{self.model.where(self.node)}: a contrast uses '{name}', which is not in the design. {suggest(name, columns)}"
+                f"{self.model.where(self.node)}: a contrast uses '{name}', which is not in the design. "
+                f"{suggest(name, columns)}"
             )
 
         dummy = tuple(name if is_pattern(name) else column(name) for name in self.node.dummy)
@@ -289,12 +297,14 @@ class _Planner:
         if full < len(columns):
             involved = [name for index, name in enumerate(columns) if rank(np.delete(design, index, axis=1)) == full]
             raise DataError(
-                f"{where}: the design is rank-deficient, because {listing(involved)} are collinear or empty. Drop one of them."
+                f"{where}: the design is rank-deficient, because {listing(involved)} are collinear or empty. "
+                "Drop one of them."
             )
         for name, values in zip(columns, design.T, strict=True):
             if INTERCEPT in columns and np.unique(values).size > 2 and not values.min() <= 0 <= values.max():
                 logger.warning(
-                    "%s: '%s' is not centred, so the intercept is the effect at %s = 0, not the mean. Consider center(%s).",
+                    "%s: '%s' is not centred, so the intercept is the effect at %s = 0, not the mean. "
+                    "Consider center(%s).",
                     where,
                     *[name] * 3,
                 )

@@ -32,7 +32,8 @@ def node_inputs(model: Model, node: Node, outputs: dict[str, list[NamedContrast]
     wanted = [str(name) for name in node.filters.get("contrast", inputs)]
     if (lacking := [name for name in wanted if name not in inputs]) and not model.settings.drop_missing:
         raise DataError(
-            f"{model.where(node)}: its edge's Filter asks for the contrast '{lacking[0]}'. {suggest(lacking[0], inputs)}"
+            f"{model.where(node)}: its edge's Filter asks for the contrast '{lacking[0]}'. "
+            f"{suggest(lacking[0], inputs)}"
         )
     return [inputs[name] for name in wanted if name in inputs]
 
@@ -41,7 +42,8 @@ def by_contrast(model: Model, node: Node, inputs: list[NamedContrast]) -> list[N
     """The inputs of a node that fits each one alone."""
     if "contrast" not in node.group_by and len(inputs) > 1:
         raise DataError(
-            f"{model.where(node)}: GroupBy lacks 'contrast', so {listing(each.name for each in inputs)} would be pooled as "
+            f"{model.where(node)}: GroupBy lacks 'contrast', so {listing(each.name for each in inputs)} would be "
+            "pooled as "
             "if they were independent. Add 'contrast' to GroupBy, or list only these contrasts in X."
         )
     return inputs
@@ -70,7 +72,8 @@ def _averaged(model: Model, node: Node, source: NamedContrast) -> list[NamedCont
     ).all_contrasts([INTERCEPT]):
         if contrast.regressors != [INTERCEPT]:
             raise DataError(
-                f"{model.where(node)}: the contrast '{contrast.name}' uses more than X, which is [1]. Correct its ConditionList."
+                f"{model.where(node)}: the contrast '{contrast.name}' uses more than X, which is [1]. "
+                "Correct its ConditionList."
             )
         name = source.name if contrast.name == INTERCEPT else f"{source.name}_{contrast.name}"
         outputs.append(replace(contrast.through({INTERCEPT: source}), name=name))

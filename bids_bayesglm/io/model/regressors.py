@@ -87,7 +87,8 @@ def _conditions(settings: DesignSettings, run: RunTables) -> dict[str, Variable]
     conditions = conditions_of(run.events, settings.condition_column, run.task)
     if len(conditions) * settings.split_trials > 10 * Limits.CONDITIONS:
         raise DataError(
-            f"{run.events.table.path} has {len(conditions)} conditions, too many to model. Choose another --condition-column."
+            f"{run.events.table.path} has {len(conditions)} conditions, too many to model. "
+            "Choose another --condition-column."
         )
     variables = {}
     for name, events in conditions.items():

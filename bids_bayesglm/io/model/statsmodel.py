@@ -221,7 +221,8 @@ def _contrast(content: object, where: str) -> NamedContrast:
         or len(set(conditions)) < len(conditions)
     ):
         raise DataError(
-            f"{where}, '{name}': Weights needs one number for each of {len(conditions)} distinct conditions, and only an "
+            f"{where}, '{name}': Weights needs one number for each of {len(conditions)} distinct conditions, and "
+            "only an "
             "F test may have several rows. Correct it."
         )
     numbers = [[_weight(value, f"{where}, '{name}'") for value in row] for row in rows]

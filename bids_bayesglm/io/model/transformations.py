@@ -4,20 +4,17 @@ pybids computes the values. This module keeps the names, passes missing values t
 the instructions that pybids would evaluate as code (Filter, Split) or mistime (Convolve).
 """
 
-import itertools
 import logging
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bids_bayesglm.arrays import Array
-from bids_bayesglm.errors import BayesGLMError, DataError, listing
+from bids_bayesglm.errors import DataError, listing
 from bids_bayesglm.io.files import blaming
+from bids_bayesglm.io.model import operations
 from bids_bayesglm.io.model.description import Instruction, expand, is_pattern
 from bids_bayesglm.io.model.variables import Variable, check_aligned, evaluate
 from bids_bayesglm.io.timing import Timing
@@ -136,7 +133,9 @@ class Namespace:
                 raise DataError(f"Weights must be a list of {len(inputs)} numbers, one for each input.")
             options["weights"] = [weight for weight, name in zip(weights, inputs, strict=True) if name in found]
         variables = list(found.values())
-        values = _pybids(step.name, [v.with_values(np.nan_to_num(v.values)) for v in variables], options)[""].values
+        values = operations.by_pybids(step.name, [v.with_values(np.nan_to_num(v.values)) for v in variables], options)[
+            ""
+        ].values
         if step.name in ("Product", "Sum"):
             values = np.where(np.any([variable.missing for variable in variables], axis=0), np.nan, values)
         role = "condition" if any(variable.role == "condition" for variable in variables) else variables[0].role
@@ -155,20 +154,20 @@ class Namespace:
         if step.name == "Filter":
             return {"": variable.where(evaluate(str(options["query"]), self.variables, variable).values > 0)}
         if step.name == "Split":
-            return _split(variable, self._others(options["by"], variable))
+            return operations.split(variable, self._others(options["by"], variable))
         if step.name == "Factor":
-            return _factor(variable, options)
+            return operations.factor(variable, options)
         if step.name == "Replace":
-            return _replace(variable, options)
+            return operations.replace_values(variable, options)
         if step.name == "Assign":
-            return _pybids(
+            return operations.by_pybids(
                 "Assign", [variable], options, {"target": list(self._others(options["target"], variable).values())[:1]}
             )
         if step.name == "Orthogonalize":
-            return {"": _orthogonalize(variable, list(self._others(options["other"], variable).values()))}
+            return {"": operations.orthogonalize(variable, list(self._others(options["other"], variable).values()))}
         if step.name == "Lag" and (variable.onsets is not None or variable.missing.any()):
             raise DataError("Lag shifts volumes, so it needs a confound or a convolved variable with no n/a.")
-        values = _pybids(step.name, [variable], options)[""].values
+        values = operations.by_pybids(step.name, [variable], options)[""].values
         return {"": variable.with_values(np.where(variable.missing, np.nan, values) if step.name == "Not" else values)}
 
     def _events(self, variable: Variable) -> Events:
@@ -212,117 +211,3 @@ def _options_for(step: Instruction, index: int, count: int) -> dict[str, Any]:
                 raise DataError(f"'{key}' has {len(value)} values for {count} inputs. Give one value, or one for each.")
             options[key] = value[index]
     return options
-
-
-def _levels(variable: Variable) -> list[str]:
-    present = ~variable.missing
-    return list(
-        dict.fromkeys(
-            label for _, label in sorted(zip(variable.values[present], variable.labels[present], strict=True))
-        )
-    )
-
-
-def _split(variable: Variable, by: Mapping[str, Variable]) -> dict[str, Variable]:
-    parts = {}
-    for levels in itertools.product(*map(_levels, by.values())):
-        rows = np.all([each.labels == level for each, level in zip(by.values(), levels, strict=True)], axis=0)
-        parts["".join(f".{name}[{level}]" for name, level in zip(by, levels, strict=True))] = variable.where(rows)
-    return parts
-
-
-def _factor(variable: Variable, options: dict[str, Any]) -> dict[str, Variable]:
-    """An indicator for each level, missing where the variable is."""
-    levels, present = _levels(variable), ~variable.missing
-    if not levels:
-        return {}
-    if options.get("constraint", "none") != "none" or "ref_level" in options:
-        options = {**options, "ref_level": str(options.get("ref_level", levels[0]))}
-    results = {}
-    for ending, indicator in _pybids("Factor", [Variable(variable.labels[present])], options).items():
-        values = np.full(present.size, np.nan)
-        values[present] = indicator.values
-        results[ending] = variable.with_values(values)
-    return results
-
-
-def _replace(variable: Variable, options: dict[str, Any]) -> dict[str, Variable]:
-    """JSON keys are text, so they are matched as numbers wherever the values are numbers."""
-    mapping = options["replace"]
-    if not isinstance(mapping, dict):
-        raise DataError("Replace must be an object of old and new values.")
-    if not variable.is_text or options.get("attribute", "value") != "value":
-        mapping = {pd.to_numeric(key, errors="coerce"): value for key, value in mapping.items()}
-        if any(np.isnan(key) for key in mapping if "n/a" not in options["replace"]):
-            raise DataError("The values are numbers, but Replace looks for text. Correct its keys.")
-    return _pybids("Replace", [variable], {**options, "replace": mapping})
-
-
-def _orthogonalize(variable: Variable, others: Sequence[Variable]) -> Variable:
-    rows = ~np.any([each.missing for each in (variable, *others)], axis=0)
-    values = np.full(rows.size, np.nan)
-    references = {"other": [Variable(other.values[rows]) for other in others]}
-    values[rows] = _pybids("Orthogonalize", [Variable(variable.values[rows])], {}, references)[""].values
-    return variable.with_values(values)
-
-
-def _pybids(
-    name: str,
-    inputs: Sequence[Variable],
-    options: dict[str, Any],
-    references: Mapping[str, Sequence[Variable]] | None = None,
-) -> dict[str, Variable]:
-    """Run one pybids transformation under neutral names, so that no user's name is read as a pattern."""
-    from bids.modeling import transformations
-    from bids.variables import BIDSRunVariableCollection, SparseRunVariable
-    from bids.variables.entities import RunInfo
-
-    def wrap(label: str, variable: Variable) -> Any:
-        rows = np.arange(variable.values.size, dtype=float)
-        onsets, durations = (rows, rows * 0 + 1) if variable.onsets is None else (variable.onsets, variable.durations)
-        frame = pd.DataFrame(
-            {
-                "onset": onsets,
-                "duration": durations,
-                "amplitude": pd.Series(variable.values, dtype=variable.values.dtype),
-            },
-            copy=True,
-        )
-        return SparseRunVariable(label, frame, [RunInfo({}, rows.size, 1.0, None, rows.size)], "events")
-
-    groups = {"input": inputs, **(references or {})}
-    labels = {key: [f"{key}{index}" for index in range(len(group))] for key, group in groups.items()}
-    options = {**options, **{key: labels[key] for key in references or {}}}
-    if name != "Factor":
-        options["output"] = ["result"]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            collection = BIDSRunVariableCollection(
-                [wrap(*pair) for key in groups for pair in zip(labels[key], groups[key], strict=True)]
-            )
-            getattr(transformations, f"{name}_" if name in ("And", "Or") else name)(
-                collection, labels["input"], **options
-            )
-    except (BayesGLMError, MemoryError):
-        raise
-    except Exception as error:
-        raise DataError(f"pybids could not apply it: {error}") from error
-    prefix = "input0" if name == "Factor" else "result"
-    return {
-        label.removeprefix(prefix): _unwrap(result, inputs[0])
-        for label, result in collection.variables.items()
-        if label.startswith(prefix)
-    }
-
-
-def _unwrap(result: Any, like: Variable) -> Variable:
-    raw: Array = np.asarray(result.values, object).ravel()
-    if any(isinstance(value, str) for value in raw):
-        variable = like.with_values(np.array([None if pd.isna(value) else str(value) for value in raw], object))
-    else:
-        variable = like.with_values(np.where(pd.isna(raw), np.nan, raw).astype(float))
-    if like.onsets is None:
-        return variable
-    onsets, durations = (np.asarray(each, float).ravel() for each in (result.onset, result.duration))
-    return replace(variable, onsets=onsets, durations=np.nan_to_num(durations))
