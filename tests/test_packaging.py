@@ -29,4 +29,6 @@ def test_the_wheel_runs_outside_the_checkout_and_without_cholmod(dataset, tmp_pa
     assert "SuperLU" in done.stderr and "slower" in done.stderr
     here = dataset.run(output=tmp_path / "here")
     for statistic in ("effect", "variance"):
-        np.testing.assert_allclose(*(statmap(each, "spde", "A", statistic) for each in (dataset.output, here)), atol=1e-4)
+        np.testing.assert_allclose(
+            *(statmap(each, "spde", "A", statistic) for each in (dataset.output, here)), atol=1e-4
+        )

@@ -25,9 +25,15 @@ Settings = TypeVar("Settings")
 
 # A model file describes these itself.
 IN_MODEL_FILE = {
-    "condition_column": "--condition-column", "contrasts": "--contrast", "hrf": "--hrf", "hrf_derivatives": "--hrf-derivatives",
-    "confounds": "--confounds", "high_pass": "--high-pass", "split_trials": "--split-trials", "group_formula": "--group-formula",
-}  # fmt: skip
+    "condition_column": "--condition-column",
+    "contrasts": "--contrast",
+    "hrf": "--hrf",
+    "hrf_derivatives": "--hrf-derivatives",
+    "confounds": "--confounds",
+    "high_pass": "--high-pass",
+    "split_trials": "--split-trials",
+    "group_formula": "--group-formula",
+}
 
 
 class Flags:

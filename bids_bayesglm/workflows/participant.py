@@ -70,9 +70,17 @@ def _structure_jobs(owner: str, unit: Unit, structure: StructurePlan, settings: 
     flips = inference.n_permutations if inference.correction == "permutation" else 0
     file_values = max(size.volumes) * (size.vertices if structure.grid.axis is None else len(structure.grid.axis))
     add(
-        "preprocess", preprocess, size.preprocess(file_values), {}, images=[stamp(path) for path in structure.images], structure=structure.name,
-        keeps=[design.keep for design in designs], mesh=structure.surface.mesh, mask=structure.mask, settings=settings.preprocess,
-    )  # fmt: skip
+        "preprocess",
+        preprocess,
+        size.preprocess(file_values),
+        {},
+        images=[stamp(path) for path in structure.images],
+        structure=structure.name,
+        keeps=[design.keep for design in designs],
+        mesh=structure.surface.mesh,
+        mask=structure.mask,
+        settings=settings.preprocess,
+    )
     add(
         "prewhiten",
         stages.prewhiten,

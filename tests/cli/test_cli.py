@@ -51,7 +51,7 @@ def test_other_spellings_mean_the_same():
 
 
 def test_help_imports_nothing_heavy():
-    script = "import sys; from bids_bayesglm.cli.main import build_parser; build_parser().format_help(); sys.exit('numpy' in sys.modules)"
+    script = "import sys, bids_bayesglm.cli.main as m; m.build_parser().format_help(); sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
