@@ -37,10 +37,16 @@ _DERIVED = re.compile(r"(.+)_(derivative1|power2)")
 
 def current_name(name: str) -> str:
     """``aCompCor00`` becomes ``a_comp_cor_00``, and so on; the name ``tcompcor`` is itself current."""
-    base = name.lower().rstrip("0123456789")
+    name = name.lower().replace(" ", "_")
+    base = name.rstrip("0123456789")
     number = name[len(base) :]
     known = _OLD_NAMES.get(base, "")
-    return known + number if known and known.endswith(("_", "outlier")) == bool(number) else name.lower()
+    return known + number if known and known.endswith(("_", "outlier")) == bool(number) else name
+
+
+def _first_row_filled(values: Array) -> Array:
+    """A difference has no first row, which takes the second's value."""
+    return np.r_[np.nan_to_num(values[1:2]), values[1:]] if np.isnan(values[0]) else values
 
 
 class Confounds:
@@ -101,15 +107,17 @@ class Confounds:
             assert self._table is not None
             return self._table.numbers(self._columns[name])
         base, operation = name.rsplit("_", 1)
-        return self.raw(base) ** 2 if operation == "power2" else np.diff(self.raw(base), prepend=np.nan)
+        values = _first_row_filled(self.raw(base))
+        return values**2 if operation == "power2" else np.diff(values, prepend=np.nan)
 
     def filled(self, name: str, values: Array, keep: Array) -> Array:
-        """Values ready for a design. A difference has no first row, which takes the second's value."""
-        values = values.copy()
-        if np.isnan(values[0]):
-            values[0] = np.nan_to_num(values[min(1, values.size - 1)])
+        """Values ready for a design: n/a may stand in the first row and at censored volumes only."""
+        values = _first_row_filled(values)
         if (gaps := np.isnan(values) & keep).any():
             assert self._table is not None
+            while name not in self._columns and self._has(name):
+                name = name.rsplit("_", 1)[0]
+                gaps = np.isnan(_first_row_filled(self.raw(name)))
             raise DataError(
                 f"{self._table.where(self._columns.get(name, name), int(gaps.argmax()))} is n/a. "
                 "Fill it in, or leave that confound out."

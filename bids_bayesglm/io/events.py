@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_bayesglm.arrays import Array
 from bids_bayesglm.errors import DataError, listing, suggest
-from bids_bayesglm.io.tables import Table, read_table
+from bids_bayesglm.io.tables import Table, read_table, warn_of_near_twins
 from bids_bayesglm.io.timing import Timing
 from bids_bayesglm.timeseries.hrf import Events
 
@@ -87,6 +87,7 @@ def conditions_of(events: EventTable, column: str | None, task: str) -> dict[str
     named = np.array([name is not None for name in names], bool)
     if not named.all():
         logger.info("%s: %d rows have no condition (n/a), and are left out.", table.path, (~named).sum())
+    warn_of_near_twins(table.path, column or "trial_type", names[named])
     amplitudes = events.numbers("modulation") if table.find("modulation") else np.ones(names.size)
     if (gaps := named & np.isnan(amplitudes)).any():
         raise DataError(

@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import os
+import re
 import unicodedata
 import uuid
 from collections.abc import Iterator
@@ -66,16 +67,17 @@ def read_text(path: Path, limit: int) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
         encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
-    for attempt in (encoding, "cp1252") if encoding == "utf-8" else (encoding,):
-        with contextlib.suppress(UnicodeDecodeError):
-            text = raw.decode(attempt)
-            if "\0" not in text:
-                if attempt != encoding:
-                    logger.warning("%s is not UTF-8, so it was read as Windows-1252. Check accented names.", path)
-                return (
-                    unicodedata.normalize("NFC", text.replace("\ufeff", "")).replace("\r\n", "\n").replace("\r", "\n")
-                )
-    raise DataError(f"{path} is not text in a known encoding. Save it as plain UTF-8 text.")
+    try:
+        text = raw.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
+        # Byte by byte, so that one pasted character does not garble the rest of a UTF-8 file.
+        text, strays = re.subn("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252"), text)
+    except UnicodeDecodeError:
+        text, strays = "\0", 0
+    if "\0" in text:
+        raise DataError(f"{path} is not text in a known encoding. Save it as plain UTF-8 text.")
+    if strays:
+        logger.warning("%s is not UTF-8, so it was read as Windows-1252. Check accented names.", path)
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "")).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -84,7 +86,7 @@ def read_json(path: Path) -> dict[str, Any]:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
-            if found.setdefault(key.strip(), value) != value:
+            if found.setdefault(key.strip(), value) not in [value]:
                 raise DataError(f"{path} gives '{key}' two different values. Keep one.")
         return found
 

@@ -166,10 +166,13 @@ def parse_filters(content: object, source: str) -> Filters:
         if key not in FILTER_KEYS:
             raise DataError(f"{source} filters on '{key}', which is no BIDS entity. {suggest(key, FILTER_KEYS)}")
         values = value if isinstance(value, list) else [value]
+        values = [int(each) if isinstance(each, float) and each.is_integer() else each for each in values]
         if not all(each is None or isinstance(each, str | int) for each in values):
             raise DataError(f"{source}: '{key}' must be a label, a number, null, or a list of them.")
         short = LONG_NAMES.get(key) or key
-        filters[short] = [None if each is None else str(each).removeprefix(f"{short}-").lstrip(".") for each in values]
+        filters[short] = [
+            None if each is None else str(each).strip().removeprefix(f"{short}-").lstrip(".") for each in values
+        ]
     return filters
 
 

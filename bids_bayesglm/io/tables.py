@@ -4,8 +4,9 @@ import csv
 import io
 import logging
 import re
-from collections import Counter
-from collections.abc import Sequence
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -70,36 +71,29 @@ class Table:
         return f"{self.path}, column '{name}', row {row + 1} (line {self.lines[row]})"
 
     def _number(self, cell: str, name: str, row: int) -> float:
-        if _DECIMAL_COMMA.fullmatch(cell) and self._has_decimal_commas:
+        if _THOUSANDS.fullmatch(cell.replace(".", ",")):
+            # 1,500 is a decimal only where all other numbers have commas, and 1.500 wherever any has a point.
+            marks = self._decimal_marks
+            if marks != {","} if "," in cell else marks == {","}:
+                raise DataError(
+                    f"{self.where(name, row)}: the mark in '{cell}' could separate decimals or thousands. "
+                    "Write every number with a decimal point and no thousands separator."
+                )
+        if _DECIMAL_COMMA.fullmatch(cell) and "," in self._decimal_marks:
             cell = cell.replace(",", ".")
-        elif _DECIMAL_COMMA.fullmatch(cell):
-            raise DataError(
-                f"{self.where(name, row)}: the comma in '{cell}' could mark decimals or thousands. "
-                "Write every number with a decimal point and no thousands separator."
-            )
-        elif self._has_decimal_commas and _THOUSANDS.fullmatch(cell.replace(".", ",")):
-            raise DataError(
-                f"{self.where(name, row)}: '{cell}' has a point, but other numbers have commas. Use points only."
-            )
         if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):
             raise DataError(f"{self.where(name, row)}: '{cell[:60]}' is not a finite number. Write a number, or n/a.")
         return float(cell)
 
     @cached_property
-    def _has_decimal_commas(self) -> bool:
-        """Whether some column proves it: commas that cannot mark thousands, and no points."""
-        for name, cells in self.columns.items():
-            commas = [cell for cell in cells if cell and "," in cell]
-            proves = any(not _THOUSANDS.fullmatch(cell) for cell in commas)
-            if proves and self.is_numeric(name) and not self._has_decimal_points:
-                logger.warning("%s has decimal commas; BIDS asks for points.", self.path)
-                return True
-        return False
-
-    @cached_property
-    def _has_decimal_points(self) -> bool:
-        cells = (cell for column in self.columns.values() for cell in column if cell and "." in cell)
-        return any(_NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell.replace(".", ",")) for cell in cells)
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some number in a numeric column uses where it cannot separate thousands."""
+        cells = {cell for name, column in self.columns.items() if self.is_numeric(name) for cell in column if cell}
+        plain = [cell for cell in cells if not _THOUSANDS.fullmatch(cell.replace(".", ","))]
+        marks = {mark for mark in ".," if any(mark in cell for cell in plain)}
+        if "," in marks:
+            logger.warning("%s has decimal commas; BIDS asks for points.", self.path)
+        return marks
 
 
 def read_table(path: Path, key: str | None = None) -> Table:
@@ -131,6 +125,17 @@ def read_table(path: Path, key: str | None = None) -> Table:
     return Table(path, cleaned, [line for line, _ in rows])
 
 
+def warn_of_near_twins(path: Path, column: str, names: Iterable[str]) -> None:
+    """Names that differ only in case, width or closing punctuation are usually one name, mistyped."""
+    groups = defaultdict(list)
+    for name in sorted(set(names)):
+        groups[unicodedata.normalize("NFKC", name).casefold().rstrip(".,;")].append(name)
+    for twins in (each for each in groups.values() if len(each) > 1):
+        logger.warning(
+            "%s: %s in '%s' are kept apart. If they are the same, spell them alike.", path, listing(twins), column
+        )
+
+
 def write_table(path: Path, names: Sequence[str], rows: Sequence[Sequence[object]] | Array) -> None:
     """Write tab-separated values. Text that a spreadsheet would run as a formula gets a leading quote."""
 
@@ -153,6 +158,11 @@ def _looks_numeric(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _DECIMAL_COMMA.fullmatch(cell))
 
 
+def _mostly_numbers(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(cell in MISSING or _looks_numeric(cell) for cell in filled) > len(filled)
+
+
 def _find_header(path: Path, text: str, key: str | None) -> tuple[str, int]:
     """The separator, and the index of the header's line."""
     lines = text.split("\n", TITLE_LINES)[:TITLE_LINES]
@@ -162,7 +172,7 @@ def _find_header(path: Path, text: str, key: str | None) -> tuple[str, int]:
         rows = [(index, cells) for index, cells in rows if any(cells)]
         if key is None:
             # Without a key the table is numeric, and its header is the line above the first numbers.
-            numeric = (i for i, (_, cells) in enumerate(rows) if all(c in MISSING or _looks_numeric(c) for c in cells))
+            numeric = (i for i, (_, cells) in enumerate(rows) if _mostly_numbers(cells))
             below = next(numeric, min(len(rows), 1))
             headers = [below - 1] if below else []
         else:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,16 @@ import yaml
 from nipype.utils.profiler import get_system_total_memory_gb
 
 from bids_bayesglm._version import __version__
-from bids_bayesglm.errors import BayesGLMError, DataError, MissingInputError, NoMatchError, UsageError, listing, suggest
+from bids_bayesglm.errors import (
+    BayesGLMError,
+    DataError,
+    MissingInputError,
+    NoMatchError,
+    UsageError,
+    listing,
+    printable,
+    suggest,
+)
 from bids_bayesglm.io import cohorts, derivatives
 from bids_bayesglm.io.discovery import FMRIPREP_COMMAND, Selection
 from bids_bayesglm.io.files import read_text
@@ -54,7 +64,7 @@ def run(options: Options) -> list[Failure]:
         jobs, failures, links = plan(options, resources.memory_gb)
         if jobs and options.dry_run:
             largest = max(jobs, key=lambda job: job.memory_gb)
-            print(
+            _show(
                 f"{len(jobs)} steps. Memory estimate: "
                 f"{largest.memory_gb * 1024:.0f} MB for the largest ({largest.stage}, {largest.label})."
             )
@@ -95,7 +105,7 @@ def plan_participants(options: Options, memory_gb: float) -> Plan:
             continue
         jobs += own
         for unit in units if options.dry_run else ():
-            print(_describe(unit, own))
+            _show(_describe(unit, own))
     if not jobs and not failures:
         raise unmatched[0]
     return jobs, failures, links
@@ -131,7 +141,7 @@ def plan_group(options: Options, memory_gb: float) -> Plan:
             continue
         planned |= {analysis.contrast.name for analysis in analyses}
         for analysis in analyses if options.dry_run else ():
-            print(
+            _show(
                 f"{' '.join([cohort.label, *analysis.folder])}: "
                 f"'{analysis.contrast.name}' in {len(analysis.members)} subjects; "
                 f"terms {listing(term.name for term in analysis.terms)}; methods {listing(analysis.methods)}"
@@ -151,6 +161,12 @@ def plan_group(options: Options, memory_gb: float) -> Plan:
             f"{listing(each.name for each in unmet) if unmet else 'any contrast'}. {suggest(name, conditions)}"
         )
     return jobs, failures, {"raw": raw.root}
+
+
+def _show(text: str) -> None:
+    """Print in whatever the terminal can encode."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _raw(options: Options) -> Dataset:

@@ -37,6 +37,13 @@ def test_any_condition_name_is_kept_and_can_be_contrasted(dataset):
     assert unit.designs.contrasts[-1].rows == ({"failed stop": 1, "01": -1, "None": 1, "café": 1},)
 
 
+def test_names_that_differ_in_case_alone_are_kept_apart_with_a_warning(dataset, caplog):
+    write_events(dataset, [(10, 20, "Go"), (80, 20, "go")])
+    assert (
+        dataset.design().condition_names == ("Go", "go") and "'Go', 'go' in 'trial_type' are kept apart" in caplog.text
+    )
+
+
 def test_rows_with_no_trial_type_are_left_out_and_counted(dataset, pristine, caplog):
     caplog.set_level("INFO")
     add_rows(dataset, (3, 5, np.nan), (50, 5, np.nan))
@@ -137,6 +144,8 @@ def test_a_task_without_events_is_skipped_unless_asked_for(dataset, caplog):
 def test_missing_confound_values(dataset):
     design = dataset.design("--confounds", "framewise_displacement")
     assert design.nuisance[0, 0] == design.nuisance[1, 0] > 0
+    edit_table(dataset.confounds(), lambda columns: columns.assign(rot_x=columns.rot_x.mask(columns.index == 0)))
+    assert np.isfinite(dataset.design().nuisance).all()
     edit_table(dataset.confounds(), lambda columns: columns.assign(rot_y=columns.rot_y.mask(columns.index == 9)))
     with pytest.raises(DataError, match="timeseries.tsv, column 'rot_y', row 10"):
         dataset.plan()

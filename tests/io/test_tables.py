@@ -27,6 +27,7 @@ FORMS = {
     "quotes": (CLEAN.replace("café", '"café"').replace("onset", '"onset"').encode(), False),
     "a row index": (("\t" + CLEAN.replace("\n1", "\n7\t1")).encode(), False),
     "Windows-1252": (CLEAN.encode("cp1252"), True),
+    "some decimal commas": (CLEAN.replace("1.5", "1,5").encode(), True),
     "commas": (CLEAN.replace("\t", ",").encode(), True),
     "semicolons": (CLEAN.replace("\t", ";").encode(), True),
     "spaces": (CLEAN.replace("\t", "   ").encode(), True),
@@ -64,7 +65,8 @@ def test_a_numeric_table_needs_no_key(tmp_path, title, separator):
     ("content", "message"),
     [
         ("onset\tx\n1,500\t1\n2,250\t1\n", "row 1 .*decimals or thousands"),
-        ("onset\tx\n1,5\t1\n2.25\t1\n", "decimals or thousands"),
+        ("onset\tx\n1,500\t1,5\n2.25\t1\n", "decimals or thousands"),
+        ("onset\tx\n1.500\t1,5\n", "decimals or thousands"),
         ("onset\tx\n1\t1\nsoon\t1\n", r"column 'onset', row 2 \(line 3\).*not a finite number"),
         ("onset\tx\ninf\t1\n", "not a finite number"),
         ("onset\tx\n1_0\t1\n", "not a finite number"),
@@ -80,6 +82,15 @@ def test_a_numeric_table_needs_no_key(tmp_path, title, separator):
 def test_an_ambiguous_table_is_refused(tmp_path, content, message):
     with pytest.raises(DataError, match=f"table.tsv.*{message}"):
         read(tmp_path, content).numbers("onset")
+
+
+def test_one_stray_byte_does_not_garble_the_rest(tmp_path):
+    assert read(tmp_path, CLEAN.encode() + "3\t1\tthé\n".encode("cp1252")).text("trial_type") == ["café", "None", "thé"]
+
+
+def test_a_bad_cell_in_the_first_row_is_not_taken_for_a_header(tmp_path):
+    with pytest.raises(DataError, match="column 'b', row 1.*#DIV/0!"):
+        read(tmp_path, "a\tb\tc\n1\t#DIV/0!\t2\n3\t4\t5\n", None).numbers("b")
 
 
 def test_a_table_past_the_limits_is_refused(tmp_path, monkeypatch):

@@ -23,7 +23,7 @@ from bids_bayesglm.io.model.transformations import Namespace
 from bids_bayesglm.io.model.variables import Variable
 from bids_bayesglm.io.names import labels
 from bids_bayesglm.io.sidecars import contrast_from
-from bids_bayesglm.io.tables import Table, read_table
+from bids_bayesglm.io.tables import Table, read_table, warn_of_near_twins
 
 logger = logging.getLogger(__name__)
 
@@ -82,6 +82,8 @@ class Participants:
                 f"{self.path} has no value of '{name}' for {lacking}. "
                 "Fill it in, or leave them out with --participant-label."
             )
+        if variable.is_text:
+            warn_of_near_twins(self.path, name, variable.values)
         return variable.values
 
 
