@@ -78,7 +78,7 @@ def null_group(seed: int) -> list[bool]:
     )
     estimates = []
     for label in map(str, range(SIZE)):
-        schedule = Schedule.create(settings, label)
+        schedule = Schedule.create(settings, 0, label)
         nuisance = np.column_stack([schedule.motion, cosine_drift(np.arange(120.0), 1 / 128), keep])
         prepared = prepare(
             [hemisphere.series(hemisphere.subject(label), schedule, label)], [keep], mesh, mask, PreprocessSettings()
@@ -89,7 +89,7 @@ def null_group(seed: int) -> list[bool]:
         estimates.append(estimate(whitened.fits, one))
     maps, variances = np.array([each.effect for each in estimates]), np.array([each.variance for each in estimates])
     design = np.ones((SIZE, 1))
-    population = twolevel.fit_population(maps, variances, design, mesh.domain(), mask, spatial_noise=True, seed=seed)
+    population = twolevel.fit_population(maps, variances, design, mesh.domain(), mask, seed=seed)
     tests = (
         twolevel.calibrated_test(population, maps, one, 1000, seed),
         regression.permutation_test(maps, design, one, 1000, seed),

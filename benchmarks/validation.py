@@ -28,13 +28,13 @@ from bids_bayesglm.workflows.participant import background_of
 from bids_bayesglm.workflows.planning import plan_subject
 
 METHODS = {
-    "calibrated-spatial": "Calibrated, spatial noise",
-    "calibrated-independent": "Calibrated, independent noise",
+    "calibrated": "Calibrated",
     "classical": "Classical",
     "smoothed": "Classical, 6 mm smoothing",
-    "excursion-spatial": "Excursion set, spatial noise",
-    "excursion-independent": "Excursion set, independent noise",
+    "independent": "Excursion set, independent noise",
+    "spatial": "Excursion set, spatial noise",
 }
+ESTIMATES = {"independent": "SPDE, independent noise", "spatial": "SPDE, spatial noise", "classical": "Classical"}
 PLANTINGS = {
     "Bells, 1.5%, radius 15 mm": Planting(1.5, 15),
     "Weak bells, 0.5%, radius 25 mm": Planting(0.5, 25),
@@ -85,7 +85,7 @@ def null_table(background: Background, settings: AnalysisSettings, count: int) -
 
 def power_table(cases: dict[str, tuple], settings: AnalysisSettings, count: int) -> None:
     """Each case is a source of noise and what is planted in it."""
-    rows, methods = [], list(METHODS)[:4]
+    rows, methods = [], list(METHODS)[:3]
     for label, (background, planting) in cases.items():
         results = study(background, planting, methods, settings, count)
         for method in methods:
@@ -112,6 +112,17 @@ def power_table(cases: dict[str, tuple], settings: AnalysisSettings, count: int)
                 ]
             )
     print_table(["Planted", "Method", "Found, one run", "Found, average", "False a map", "Their distance, mm"], rows)
+
+
+def effect_table(cases: dict[str, tuple], settings: AnalysisSettings, count: int) -> None:
+    """How well the runs' average estimates what was planted."""
+    rows, few_draws = [], replace(settings, inference=replace(settings.inference, n_draws=20))
+    for label, (background, planting) in cases.items():
+        results = study(background, planting, list(ESTIMATES), few_draws, count)
+        outcomes = [chosen(results, method, True) or chosen(results, method, False) for method in ESTIMATES]
+        means = [np.mean([(each.rmse, each.peak) for each in own], axis=0) for own in outcomes]
+        rows.append([label, *(f"{rmse:.3f}; {peak:.0%}" for rmse, peak in means)])
+    print_table(["Planted", *ESTIMATES.values()], rows)
 
 
 def simulated_table(settings: AnalysisSettings, count: int) -> None:
@@ -142,7 +153,8 @@ def main() -> None:
             f"Bells, 1.5%, radius 10 mm; {fwhm:g} mm noise": ((110, 2.0, fwhm), Planting(1.5, 10))
             for fwhm in (0.0, 4.0, 8.0)
         }
-        power_table(cases, options.analysis, max(arguments.designs // 10, 4))
+        for table in (power_table, effect_table):
+            table(cases, options.analysis, max(arguments.designs // 10, 4))
         return
     if arguments.bids_dir is None:
         parser.error("this study needs BIDS_DIR")
@@ -154,9 +166,8 @@ def main() -> None:
     if arguments.study == "null":
         null_table(background, options.analysis, arguments.designs)
     else:
-        power_table(
-            {label: (background, each) for label, each in PLANTINGS.items()}, options.analysis, arguments.designs
-        )
+        for table in (power_table, effect_table):
+            table({label: (background, each) for label, each in PLANTINGS.items()}, options.analysis, arguments.designs)
 
 
 if __name__ == "__main__":

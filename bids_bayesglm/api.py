@@ -129,11 +129,12 @@ def fit(
     mask: ArrayLike | None = None,
     hrf: str = DesignSettings.hrf,
     high_pass: float = DesignSettings.high_pass,
+    regressor_scaling: str = DesignSettings.regressor_scaling,
     scaling: str = PreprocessSettings.scaling,
     resample: int | None = None,
     ar_order: int = NoiseSettings.ar_order,
     ar_smoothing: float = NoiseSettings.ar_smoothing,
-    noise_model: str = NoiseSettings.noise_model,
+    noise_model: str = FitSettings.noise_model,
     optimizer: str = FitSettings.optimizer,
     hyperparameters: str = FitSettings.hyperparameters,
     max_iterations: int = FitSettings.max_iterations,
@@ -144,8 +145,10 @@ def fit(
     The options mean what the app's flags of the same names do.
     """
     runs, mesh = ([runs] if isinstance(runs, Run) else list(runs), Mesh(np.asarray(vertices), np.asarray(faces)))
-    noise, preprocess = (NoiseSettings(ar_order, ar_smoothing, noise_model), PreprocessSettings(scaling, resample))
-    fitting = FitSettings(optimizer=optimizer, hyperparameters=hyperparameters, max_iterations=max_iterations)
+    noise, preprocess = (NoiseSettings(ar_order, ar_smoothing), PreprocessSettings(scaling, resample))
+    fitting = FitSettings(
+        noise_model=noise_model, optimizer=optimizer, hyperparameters=hyperparameters, max_iterations=max_iterations
+    )
     series = [np.asarray(run.series) for run in runs]
     inside = np.ones(mesh.size, bool) if mask is None else np.asarray(mask, bool)
     if not runs or inside.shape != (mesh.size,) or any(each.ndim != 2 or len(each) != mesh.size for each in series):
@@ -154,14 +157,16 @@ def fit(
             f"({mesh.size},). "
             f"They are {[each.shape for each in series]} and {inside.shape}."
         )
-    designs = _designs(runs, DesignSettings(hrf=hrf, high_pass=high_pass), ar_order)
+    designs = _designs(
+        runs, DesignSettings(hrf=hrf, high_pass=high_pass, regressor_scaling=regressor_scaling), ar_order
+    )
     prepared = prepare(series, [design.keep for design in designs], mesh, inside, preprocess)
     whitened = stages.prewhiten(prepared, designs, noise, seed)
     return Fit(
         designs,
         prepared,
         whitened,
-        stages.fit_fields(prepared.support, whitened.evidence(), fitting, seed),
+        stages.fit_fields(prepared.support, whitened.evidence(noise_model), fitting, seed),
         noise,
         seed,
     )
@@ -204,7 +209,7 @@ def _designs(runs: Sequence[Run], settings: DesignSettings, ar_order: int) -> li
             designs[-1].check(ar_order)
         if not designs[-1].present.any():
             raise DataError(f"Run {index} has no events within its kept volumes. Leave it out.")
-    return scale_conditions(designs, peaks)[0]
+    return scale_conditions(designs, peaks, settings.regressor_scaling)[0]
 
 
 def _conditions(table: Any) -> dict[str, Events]:

@@ -8,6 +8,7 @@ from bids_bayesglm.errors import UsageError, listing
 
 HRFS = ("double-gamma", "spm", "glover")
 SCALINGS = ("percent", "none")
+REGRESSOR_SCALINGS = ("peak", "common")
 NOISE_MODELS = ("independent", "spatial")
 ESTIMATORS = ("spde", "classical")
 OPTIMIZERS = ("em-newton", "em-squarem")
@@ -59,12 +60,14 @@ class DesignSettings:
     high_pass: float = 1 / 128
     fd_thresh: float | None = None
     dummy_scans: int = 0
+    regressor_scaling: str = "peak"
     split_trials: int = 1
     drop_missing: bool = False
 
     def __post_init__(self) -> None:
         _choice("--hrf", self.hrf, HRFS)
         _choice("--hrf-derivatives", self.hrf_derivatives, (0, 1, 2))
+        _choice("--regressor-scaling", self.regressor_scaling, REGRESSOR_SCALINGS)
         _within("--high-pass", self.high_pass, 0)
         _within("--fd-thresh", self.fd_thresh, 0)
         _within("--dummy-scans", self.dummy_scans, 0)
@@ -85,17 +88,16 @@ class PreprocessSettings:
 class NoiseSettings:
     ar_order: int = 6
     ar_smoothing: float = 6.0
-    noise_model: str = "spatial"
 
     def __post_init__(self) -> None:
         _within("--ar-order", self.ar_order, 0, 20)
         _within("--ar-smoothing", self.ar_smoothing, 0, 1000)
-        _choice("--noise-model", self.noise_model, NOISE_MODELS)
 
 
 @dataclass(frozen=True)
 class FitSettings:
     estimator: str = "spde"
+    noise_model: str = "independent"
     optimizer: str = "em-newton"
     hyperparameters: str = "mode"
     classical_smoothing: float = 0.0
@@ -104,6 +106,7 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         _choice("--estimator", self.estimator, ESTIMATORS)
+        _choice("--noise-model", self.noise_model, NOISE_MODELS)
         _choice("--optimizer", self.optimizer, OPTIMIZERS)
         _choice("--hyperparameters", self.hyperparameters, HYPERPARAMETERS)
         _within("--classical-smoothing", self.classical_smoothing, 0, 1000)

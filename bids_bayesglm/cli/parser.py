@@ -189,6 +189,11 @@ def _design(parser: argparse.ArgumentParser) -> None:
     add("--fd-thresh", type=float, metavar="MM", help="censor volumes whose framewise displacement exceeds this")
     add("--dummy-scans", type=int, metavar="N", help="censor the first N volumes; onsets do not shift")
     add("--scaling", choices=settings.SCALINGS, help="percent signal change (default), or the input's units")
+    add(
+        "--regressor-scaling",
+        choices=settings.REGRESSOR_SCALINGS,
+        help="divide each condition by its own peak (default), or all by a common one",
+    )
     add("--split-trials", type=int, metavar="N", help="split each condition into N consecutive parts, <name>Part1...")
 
 
@@ -199,7 +204,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--noise-model",
         choices=settings.NOISE_MODELS,
-        help=f"noise between locations (default: {NoiseSettings.noise_model})",
+        help=f"the posterior's noise between locations (default: {FitSettings.noise_model})",
     )
     add("--estimator", choices=settings.ESTIMATORS, help="default: spde; the classical maps are always written")
     add("--optimizer", choices=settings.OPTIMIZERS, help="em-newton (default), or the paper's slower em-squarem")

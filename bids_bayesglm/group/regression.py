@@ -54,6 +54,11 @@ def rank(design: Array) -> int:
     return int(np.linalg.matrix_rank(design / np.where(lengths > 0, lengths, 1), tol=1e-8)) if design.size else 0
 
 
+def independent_rows(matrix: Array) -> list[int]:
+    """The rows that add to the span of those before them."""
+    return [row for row in range(len(matrix)) if rank(matrix[: row + 1].T) > rank(matrix[:row].T)]
+
+
 def estimable(observed: Array, design: Array, min_dof: int = MIN_DOF) -> Array:
     """The locations (n,) whose subjects determine every column, with degrees of freedom to spare."""
     mask = np.zeros(observed.shape[1], bool)
@@ -97,29 +102,31 @@ def hotelling_test(maps: Array) -> dict[str, Array]:
 
 
 def exchanges_subjects(design: Array, weights: Array) -> bool:
-    """Whether a contrast leaves the common mean free. Then subjects are permuted; otherwise their signs flip."""
+    """Whether a contrast leaves the common mean free. Then subjects can be permuted."""
     whole = Block(np.arange(len(design)), np.arange(0), design)
     return bool(np.abs(whole.residuals(np.ones(len(design)), whole.nuisance(weights))).max() < 1e-8)
 
 
 def permutation_test(maps: Array, design: Array, weights: Array, count: int, seed: int) -> Test:
-    """The t test, with its extremes when the null model's residuals are rearranged (Freedman and Lane 1983)."""
+    """The t test, with its extremes when the null model's residuals are rearranged (Freedman and Lane 1983).
+
+    Signs are always flipped. Where subjects can be permuted, that is a second scheme: it is exact if
+    they have equal variances, and the flips guard against a small group with a larger one.
+    """
     keys = random_stream(seed, "subjects").random((len(design), count)).T
     permute = exchanges_subjects(design, weights)
-    extremes = np.array([[-np.inf], [np.inf]]).repeat(count, axis=1)
+    extremes = np.full((2, 1 + permute, count), np.inf) * [[[-1]], [[1]]]
     for block in blocks(~np.isnan(maps), design):
-        nuisance = block.nuisance(weights)
-        basis = np.linalg.qr(np.column_stack([weights @ np.linalg.pinv(block.design), nuisance]))[0]
-        basis[:, 0] *= np.sign(basis[:, 0] @ (weights @ np.linalg.pinv(block.design)))
-        own = keys[:, block.rows]
-        moved = basis[np.argsort(own, axis=1)] if permute else np.where(own < 0.5, -1.0, 1.0)[:, :, None] * basis
+        nuisance, estimator = block.nuisance(weights), weights @ np.linalg.pinv(block.design)
+        basis = np.column_stack([estimator / np.linalg.norm(estimator), np.linalg.qr(nuisance)[0]])
         residuals = block.residuals(block.of(maps), nuisance)
         residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-300)
-        tested = moved[:, :, 0] @ residuals
-        left = 1 - tested**2
-        for column in range(1, basis.shape[1]):
-            left -= (moved[:, :, column] @ residuals) ** 2
-        t = tested * np.sqrt(block.dof / np.maximum(left, 1e-14))
-        extremes[0] = np.maximum(extremes[0], t_to_z(t.max(axis=1), block.dof))
-        extremes[1] = np.minimum(extremes[1], t_to_z(t.min(axis=1), block.dof))
+        own = keys[:, block.rows]
+        schemes = [np.where(own < 0.5, -1.0, 1.0)[:, :, None] * basis, *[basis[np.argsort(own, axis=1)]] * permute]
+        for moved, highest, lowest in zip(schemes, *extremes, strict=True):
+            tested = moved[:, :, 0] @ residuals
+            left = 1 - tested**2 - sum((moved[:, :, column] @ residuals) ** 2 for column in range(1, basis.shape[1]))
+            t = tested * np.sqrt(block.dof / np.maximum(left, 1e-14))
+            np.maximum(highest, t_to_z(t.max(axis=1), block.dof), out=highest)
+            np.minimum(lowest, t_to_z(t.min(axis=1), block.dof), out=lowest)
     return Test(t_test(maps, design, weights), extremes)

@@ -38,15 +38,13 @@ class Population:
         dof = self.design.shape[0] - self.design.shape[1]
         return Estimate(self.effects @ weights, self.covariances @ weights @ weights, dof)
 
-    def evidence(self, weights: Array) -> Evidence:
+    def evidence(self, weights: Array, noise_model: str) -> Evidence:
         """A term's field gets the SPDE prior. The other terms have flat priors, and are integrated out."""
         term = self.estimate(weights)
-        return Evidence.of_map(self.mask, term.effect, term.variance, self.noise)
+        return Evidence.of_map(self.mask, term.effect, term.variance, self.noise.under(noise_model))
 
 
-def fit_population(
-    maps: Array, variances: Array, design: Array, domain: Domain, mask: Array, *, spatial_noise: bool, seed: int
-) -> Population:
+def fit_population(maps: Array, variances: Array, design: Array, domain: Domain, mask: Array, seed: int) -> Population:
     """Fit subjects' estimates and variances (M, mask.sum()), which are NaN where missing."""
     size, width = maps.shape[1], design.shape[1]
     parts = list(blocks(~np.isnan(maps), design))
@@ -65,9 +63,7 @@ def fit_population(
         effects[block.columns], covariances[block.columns] = effect, covariance
         standardised = (values - block.design @ effect.T) * np.sqrt(precision * dof / block.dof)
         residuals[np.ix_(block.columns, block.rows)] = standardised.T
-    noise = SpatialNoise()
-    if spatial_noise:
-        noise = fit_spatial_noise(residuals, dof, domain.edges_within(mask), random_stream(seed, "noise"))
+    noise = fit_spatial_noise(residuals, dof, domain.edges_within(mask), random_stream(seed, "noise"))
     return Population(domain, mask, design, effects, covariances, between, noise)
 
 

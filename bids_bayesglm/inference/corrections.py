@@ -14,10 +14,11 @@ from bids_bayesglm.settings import InferenceSettings
 
 @dataclass(frozen=True, eq=False)
 class Test:
-    """One structure's estimate, and the largest and smallest z (2, permutations) under the null.
+    """One structure's estimate, and the largest and smallest z (2, schemes, permutations) under the null.
 
-    Structures that are corrected together must have used the same permutations. So must an
-    ``alternative`` estimate: a location is then judged by the more significant of the two.
+    With several schemes of rearrangement, a location must be significant under each. Structures that
+    are corrected together must have used the same permutations. So must an ``alternative``
+    estimate: a location is then judged by the more significant of the two.
     """
 
     __test__ = False
@@ -28,12 +29,16 @@ class Test:
 
     def joined(self, other: "Test") -> "Test":
         """Both tests as one family."""
-        extremes = np.array([self.null_extremes, other.null_extremes])
-        return Test(self.estimate, np.array([extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)]), other.estimate)
+        return Test(self.estimate, _widest([self, other]), other.estimate)
 
     def z(self, threshold: float, direction: str) -> Array:
         estimates = [each for each in (self.estimate, self.alternative) if each is not None]
         return np.max([t_to_z(_excess(each, threshold, direction), each.dof) for each in estimates], axis=0)
+
+
+def _widest(tests: Sequence[Test]) -> Array:
+    extremes = np.array([test.null_extremes for test in tests])
+    return np.array([extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)])
 
 
 def classical_maps(estimate: Estimate, direction: str) -> dict[str, Array]:
@@ -52,12 +57,12 @@ def corrected_maps(tests: Sequence[Test], correction: str, settings: InferenceSe
 
 def _corrected(tests: Sequence[Test], correction: str, threshold: float, direction: str) -> Array:
     if correction == "permutation":
-        extremes = np.array([test.null_extremes for test in tests])
-        highest, lowest = extremes[:, 0].max(axis=0), -extremes[:, 1].min(axis=0)
-        null = np.sort({"positive": highest, "negative": lowest, "both": np.maximum(highest, lowest)}[direction])
+        highest, lowest = _widest(tests)
+        schemes = np.sort({"positive": highest, "negative": -lowest, "both": np.maximum(highest, -lowest)}[direction])
         z = np.concatenate([test.z(threshold, direction) for test in tests])
         # The margin counts a permutation that reproduces the data as a tie, despite rounding.
-        return (1 + null.size - np.searchsorted(null, z - 1e-4)) / (1 + null.size)
+        below = np.min([np.searchsorted(null, z - 1e-4) for null in schemes], axis=0)
+        return (1 + schemes.shape[1] - below) / (1 + schemes.shape[1])
     p = np.concatenate([_uncorrected(test.estimate, threshold, direction) for test in tests])
     if correction == "bonferroni":
         return np.minimum(p * p.size, 1)

@@ -11,6 +11,7 @@ from bids_bayesglm.linalg.kernels import compiled
 from bids_bayesglm.models.classical import RunFit, estimate, t_to_z
 
 CHUNK = 256
+MIN_VOLUMES, MAX_LEVERAGE = 8, 0.6
 
 
 def flip_tests(
@@ -43,14 +44,24 @@ def flip_tests(
     for target in targets:
         chosen = [fits[run] for run in target.runs]
         volumes = sum(fit.leverage.size for fit in chosen)
-        tests[target] = Test(estimate(chosen, weights), _normal_scores(extremes[target].astype(float), volumes))
+        tests[target] = Test(
+            estimate(chosen, weights), _normal_scores(extremes[target][:, None].astype(float), volumes)
+        )
     return tests
 
 
 def _flipped_weights(fit: RunFit, weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """The contrast's unit weights on the volumes under each flip (kept, count)."""
+    """The contrast's unit weights on the volumes under each flip (kept, count).
+
+    A contrast that rests on a few volumes has few distinct flips, and the fit leaves little noise
+    in those volumes. Its weights move to other volumes at random as well.
+    """
     own = fit.volume_weights @ weights
-    return (rng.choice([-1.0, 1.0], (own.size, count)) * (own / np.linalg.norm(own))[:, None]).astype(np.float32)
+    own = own / np.linalg.norm(own)
+    flipped = rng.choice([-1.0, 1.0], (own.size, count)) * own[:, None]
+    if 1 / np.sum(own**4) < MIN_VOLUMES or own**2 @ fit.leverage > MAX_LEVERAGE:
+        flipped = rng.permuted(flipped, axis=0)
+    return flipped.astype(np.float32)
 
 
 def _normal_scores(scores: Array, volumes: int) -> Array:

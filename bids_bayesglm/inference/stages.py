@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from bids_bayesglm.arrays import Array, random_stream
+from bids_bayesglm.errors import DataError
 from bids_bayesglm.inference.calibration import Calibration, Calibrator
 from bids_bayesglm.inference.corrections import Test
 from bids_bayesglm.inference.sampling import Sampler, Target, posterior_maps
@@ -28,6 +29,9 @@ from bids_bayesglm.timeseries.prewhitening import Prewhitener
 
 logger = logging.getLogger(__name__)
 
+MIN_INNOVATION_SHARE = 0.05
+MIN_EFFECTIVE_DOF = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
@@ -39,8 +43,9 @@ class Whitened:
     neighbour_correlation: list[float | None]
     autocorrelation: list[float]
 
-    def evidence(self) -> list[Evidence]:
-        return [Evidence.of(fit, self.support.mask, noise) for fit, noise in zip(self.fits, self.noises, strict=True)]
+    def evidence(self, noise_model: str) -> list[Evidence]:
+        pairs = zip(self.fits, self.noises, strict=True)
+        return [Evidence.of(fit, self.support.mask, noise.under(noise_model)) for fit, noise in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +84,14 @@ def prewhiten(prepared: Prepared, designs: Sequence[Design], settings: NoiseSett
     """From time series to sufficient statistics."""
     support, rng = prepared.support, random_stream(seed, "prewhitening")
     processes = Prewhitener(designs, support.domain, support.mask, settings)(prepared.series, rng)
+    if min(np.prod(1 - np.tanh(process.typical) ** 2) for process in processes) < MIN_INNOVATION_SHARE:
+        logger.warning(
+            "The series are almost predictable, as after low-pass filtering. The tests need unfiltered data."
+        )
     runs = list(zip(prepared.series, designs, processes, strict=True))
     fits = [classical.fit_run(*run) for run in track(runs, "prewhitening")]
     edges = support.domain.edges_within(support.mask)
-    spatial = settings.noise_model == "spatial"
-    noises = [fit_spatial_noise(fit.residuals, fit.dof, edges, rng) if spatial else SpatialNoise() for fit in fits]
+    noises = [fit_spatial_noise(fit.residuals, fit.dof, edges, rng) for fit in fits]
     neighbours = [neighbour_correlation(fit.residuals, edges) for fit in fits]
     return Whitened(support, fits, noises, neighbours, [lag_one_autocorrelation(fit.residuals) for fit in fits])
 
@@ -100,6 +108,8 @@ def classical_tests(whitened: Whitened, contrasts: Sequence[Contrast], n_permuta
     result = Classical([fit.effects for fit in fits], [fit.covariances for fit in fits], {}, {}, {})
     for index, contrast in track(list(enumerate(contrasts)), "classical tests"):
         targets = targets_of(index, contrast, [fit.present for fit in fits])
+        for target in targets:
+            _check_effective_dof(fits, contrast, target)
         if not contrast.is_f and n_permutations:
             result.tests.update(flip_tests(fits, contrast.weights, targets, n_permutations, seed))
             continue
@@ -113,6 +123,17 @@ def classical_tests(whitened: Whitened, contrasts: Sequence[Contrast], n_permuta
             else:
                 result.tests[target] = Test(classical.estimate(chosen, contrast.weights))
     return result
+
+
+def _check_effective_dof(fits: Sequence[RunFit], contrast: Contrast, target: Target) -> None:
+    chosen = [fits[run] for run in target.runs]
+    dof = min(classical.effective_dof(chosen, row) for row in np.atleast_2d(contrast.weights))
+    if dof < MIN_EFFECTIVE_DOF:
+        raise DataError(
+            f"The noise's autocorrelation is so uncertain that '{contrast.name}' has only {dof:.1f} effective "
+            "degrees of "
+            f"freedom in run {target.runs[0] + 1} of {len(fits)}. Lower --ar-order, or censor fewer volumes."
+        )
 
 
 def fit_fields(support: Support, evidence: list[Evidence], settings: FitSettings, seed: int) -> Fitted:

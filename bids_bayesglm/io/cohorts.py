@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 # Subjects that differ in one of these do not estimate the same thing.
 SHARED_SETTINGS = (
     "scaling", "resample", "hrf", "hrf-derivatives", "high-pass", "split-trials", "ar-order", "ar-smoothing",
-    "noise-model", "classical-smoothing", "thresholds", "alpha", "direction", "correction",
+    "regressor-scaling", "noise-model", "classical-smoothing", "thresholds", "alpha", "direction", "correction",
 )  # fmt: skip
 USUALLY_SHARED = ("confounds", "fd-thresh", "condition-column")
 
@@ -62,11 +62,15 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """The subjects of one task and session, in one space."""
+    """The subjects of one task and session, in one space.
+
+    ``scales`` holds one divisor for each condition's regressor, shared by all sessions of the task.
+    """
 
     entities: Entities
     members: list[Member]
     structures: list[str]
+    scales: dict[str, float] = field(default_factory=dict)
     session_weights: dict[str, float] | None = None
 
     @property
@@ -125,7 +129,7 @@ def find_cohorts(output: Path, selection: Selection, *, need_spde: bool) -> list
         found[stem(without(file.entities, "sub", "hemi", "desc"))][file.entities["sub"]].append(file)
     cohorts = [_cohort(subjects, selection.structures, need_spde) for subjects in found.values()]
     _check_spaces(cohorts)
-    return cohorts
+    return [replace(cohort, scales=_common_scales(cohort, cohorts)) for cohort in cohorts]
 
 
 def paired(cohorts: Sequence[Cohort], name: str, weights: Mapping[str, float]) -> list[Cohort]:
@@ -153,13 +157,25 @@ def paired(cohorts: Sequence[Cohort], name: str, weights: Mapping[str, float]) -
             Member(s, [Part(weight, parts[session][s].models) for session, weight in weights.items()]) for s in subjects
         ]
         first = sessions[next(iter(weights))]
-        result.append(_checked(Cohort({**first.entities, "ses": label}, members, first.structures, weights)))
+        result.append(
+            _checked(Cohort({**first.entities, "ses": label}, members, first.structures, first.scales, weights))
+        )
     if not result:
         lacking = next((session for session in weights if session not in known), next(iter(weights)))
         raise NoMatchError(
             f"--session-contrast '{name}': no task has results for all of {listing(weights)}. {suggest(lacking, known)}"
         )
     return result
+
+
+def _common_scales(cohort: Cohort, cohorts: Sequence[Cohort]) -> dict[str, float]:
+    """The median divisors. A divisor follows the trials' timing, which must not pass for a difference in effect."""
+    found = defaultdict(list)
+    for other in (each for each in cohorts if without(each.entities, "ses") == without(cohort.entities, "ses")):
+        for member in other.members:
+            for name, scale in member.parts[0].example.metadata["ConditionScales"].items():
+                found[name].append(scale)
+    return {name: float(np.median(scales)) for name, scales in found.items()}
 
 
 def _subjects(subjects: Sequence[str]) -> str:

@@ -23,7 +23,17 @@ from bids_bayesglm.spatial.domain import Domain
 from bids_bayesglm.timeseries.preprocessing import Support
 
 FORMAT_VERSION = 1
-METADATA_FIELDS = ("Method", "AnalysisID", "Entities", "Structures", "Conditions", "Present", "Contrasts", "Settings")
+METADATA_FIELDS = (
+    "Method",
+    "ConditionScales",
+    "AnalysisID",
+    "Entities",
+    "Structures",
+    "Conditions",
+    "Present",
+    "Contrasts",
+    "Settings",
+)
 _FIT_FIELDS = ("precision", "no_signal", "fitted_dof", "converged", "iterations", "predicted_gain")
 
 

@@ -26,6 +26,10 @@ class SpatialNoise:
     def independent(self) -> bool:
         return self == SpatialNoise()
 
+    def under(self, noise_model: str) -> "SpatialNoise":
+        """This noise as ``--noise-model`` takes it."""
+        return self if noise_model == "spatial" else SpatialNoise()
+
     def spectrum(self, eigenvalues: Array) -> Array:
         return self.a + self.b * eigenvalues + self.c * eigenvalues**2
 

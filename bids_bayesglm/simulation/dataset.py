@@ -96,7 +96,7 @@ class _Writer:
                 self._run({"sub": subject, **session, "task": TASK, "run": str(run)}, own)
 
     def _run(self, entities: Entities, subject_maps: Mapping[str, Array]) -> None:
-        schedule = Schedule.create(self.settings, stem(entities))
+        schedule = Schedule.create(self.settings, int(entities["run"]) - 1, stem(entities))
         pairs = zip(self.settings.conditions, schedule.events, strict=True)
         rows = sorted(
             (onset, length, name)

@@ -17,23 +17,24 @@ BASELINE = 1000.0
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """One run's events, their regressors (T, K) with a peak of 1, and the head's motion (T, 6)."""
+    """One run's events, their regressors (T, K) with a peak of 1 over all runs, and the head's motion (T, 6)."""
 
     events: list[Events]
     regressors: Array
     motion: Array
 
     @classmethod
-    def create(cls, settings: SimulationSettings, run: str) -> "Schedule":
-        rng, times = (
-            random_stream(settings.seed, "schedule", run),
-            np.arange(settings.volumes) * settings.repetition_time,
-        )
-        drawn = signals.random_events(settings.design, len(settings.conditions), times[-1], rng)
-        events = [Events(each.onsets.round(2), each.durations.round(2), each.amplitudes) for each in drawn]
-        regressors = np.column_stack([convolve(each, times, "double-gamma") for each in events])
-        motion = signals.ar_noise(6, times.size, [0.7], rng).T * [0.05, 0.05, 0.05, 0.001, 0.001, 0.001]
-        return cls(events, regressors / np.maximum(regressors.max(axis=0), 1e-12), motion)
+    def create(cls, settings: SimulationSettings, run: int, label: str) -> "Schedule":
+        """Run ``run``, counted from 0, has the same events for everyone. ``label`` decides the motion."""
+        times = np.arange(settings.volumes) * settings.repetition_time
+        rng, events = random_stream(settings.seed, "schedule"), []
+        for _ in range(settings.runs):
+            drawn = signals.random_events(settings.design, len(settings.conditions), times[-1], rng)
+            events.append([Events(each.onsets.round(2), each.durations.round(2), each.amplitudes) for each in drawn])
+        regressors = np.array([[convolve(each, times, "double-gamma") for each in own] for own in events])
+        motion = signals.ar_noise(6, times.size, [0.7], random_stream(settings.seed, "motion", label)).T
+        peaks = np.maximum(regressors.max(axis=(0, 2)), 1e-12)
+        return cls(events[run], regressors[run].T / peaks, motion * [0.05, 0.05, 0.05, 0.001, 0.001, 0.001])
 
 
 @dataclass(frozen=True, eq=False)

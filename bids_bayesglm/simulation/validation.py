@@ -9,7 +9,7 @@ from bids_bayesglm.arrays import Array, random_stream
 from bids_bayesglm.inference import stages
 from bids_bayesglm.inference.corrections import Test, corrected_maps
 from bids_bayesglm.inference.sampling import Target
-from bids_bayesglm.settings import AnalysisSettings, PreprocessSettings
+from bids_bayesglm.settings import NOISE_MODELS, AnalysisSettings, PreprocessSettings
 from bids_bayesglm.simulation import signals
 from bids_bayesglm.spatial.mesh import Mesh
 from bids_bayesglm.spatial.smoothing import Smoother
@@ -41,14 +41,19 @@ class Planting:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One map's active vertices against the truth. ``false_mm`` holds each false one's distance
-    from the planted region."""
+    """One map against the truth.
+
+    ``false_mm`` holds each false vertex's distance from the planted region. ``peak`` is the
+    estimated share of the effect where the truth is above 80% of its maximum.
+    """
 
     method: str
     averaged: bool
     planted: int
     found: int
     false_mm: Array
+    rmse: float
+    peak: float
 
 
 def simulated_background(
@@ -98,15 +103,16 @@ def trial(
         series = [(run + more).astype(np.float32) for run, more in zip(structures[0].series, added, strict=True)]
         structures[0] = replace(structures[0], series=series)
     targets = dict.fromkeys([Target(0, (settings.seed % len(designs),)), Target(0, tuple(range(len(designs))))])
+    truth = np.r_[truth, np.zeros(sum(len(each.series[0]) for each in structures[1:]))]
+    beyond, planted = np.r_[beyond, np.full(truth.size - beyond.size, np.inf)], truth > 0
+    core = truth > 0.8 * truth.max()
     outcomes = []
     for method in methods:
-        for target, active in _active(method, structures, designs, list(targets), settings).items():
-            others = np.full(active.size - truth.size, np.inf)
-            planted = np.r_[truth > 0, np.zeros(others.size, bool)]
-            false_mm = np.r_[beyond, others][active & ~planted]
-            outcomes.append(
-                Outcome(method, len(target.runs) > 1, int(planted.sum()), int(active[planted].sum()), false_mm)
-            )
+        for target, (active, effect) in _maps(method, structures, designs, list(targets), settings).items():
+            counts = int(planted.sum()), int(active[planted].sum())
+            peak = float(effect[core].sum() / truth[core].sum()) if core.any() else np.nan
+            error = float(np.sqrt(np.mean((effect - truth) ** 2)))
+            outcomes.append(Outcome(method, len(target.runs) > 1, *counts, beyond[active & ~planted], error, peak))
     return outcomes
 
 
@@ -123,38 +129,45 @@ def _with_made_up(design: Design, kind: str, rng: np.random.Generator) -> Design
     )
 
 
-def _active(
+def _maps(
     method: str,
     structures: Sequence[Prepared],
     designs: list[Design],
     targets: list[Target],
     settings: AnalysisSettings,
-) -> dict[Target, Array]:
-    """Methods are ``classical``, ``smoothed``, and ``calibrated`` or ``excursion`` with ``-<noise model>``."""
-    name, _, noise_model = method.partition("-")
-    noise = replace(settings.noise, noise_model=noise_model or settings.noise.noise_model)
+) -> dict[Target, tuple[Array, Array]]:
+    """Each target's active map and effect, over all structures.
+
+    Methods are ``classical``, ``smoothed``, ``calibrated``, and a noise model's name for its excursion set.
+    """
     inference, seed = settings.inference, settings.seed
-    tests: list[dict[Target, Test]] = []
-    sets = []
-    for prepared in structures:
-        series = stages.smooth(prepared, SMOOTHING_MM) if name == "smoothed" else prepared
-        whitened = stages.prewhiten(series, designs, noise, seed)
-        if name == "excursion":
-            fitted = stages.fit_fields(prepared.support, whitened.evidence(), settings.fit, seed)
+    if method in NOISE_MODELS:
+        sets = []
+        for prepared in structures:
+            evidence = stages.prewhiten(prepared, designs, settings.noise, seed).evidence(method)
+            fitted = stages.fit_fields(prepared.support, evidence, settings.fit, seed)
             sets.append(stages.summarise_posterior(fitted, CONTRASTS, inference, seed))
-            continue
-        classical = stages.classical_tests(whitened, CONTRASTS, inference.n_permutations, seed)
-        if name == "calibrated":
-            tests.append(
-                stages.calibrate(
-                    prepared, whitened, classical, designs, CONTRASTS, noise, inference.n_permutations, seed
-                )[0].tests
+        return {
+            target: (
+                np.hstack([maps[target]["excursionset"][0] for maps in sets]),
+                np.hstack([maps[target]["effect"] for maps in sets]),
             )
-        else:
-            tests.append(classical.tests)
-    if sets:
-        return {target: np.concatenate([maps[target]["excursionset"][0] for maps in sets]) for target in targets}
-    corrected = {
-        target: corrected_maps([each[target] for each in tests], "permutation", inference) for target in targets
-    }
-    return {target: np.concatenate([maps["active"][0] for maps in parts]) for target, parts in corrected.items()}
+            for target in targets
+        }
+    tests = [_tests(method, prepared, designs, settings) for prepared in structures]
+    result = {}
+    for target in targets:
+        own = [each[target] for each in tests]
+        active = np.hstack([maps["active"][0] for maps in corrected_maps(own, "permutation", inference)])
+        result[target] = active, np.hstack([test.estimate.effect for test in own])
+    return result
+
+
+def _tests(method: str, prepared: Prepared, designs: list[Design], settings: AnalysisSettings) -> dict[Target, Test]:
+    flips, seed = settings.inference.n_permutations, settings.seed
+    series = stages.smooth(prepared, SMOOTHING_MM) if method == "smoothed" else prepared
+    whitened = stages.prewhiten(series, designs, settings.noise, seed)
+    classical = stages.classical_tests(whitened, CONTRASTS, flips, seed)
+    if method != "calibrated":
+        return classical.tests
+    return stages.calibrate(prepared, whitened, classical, designs, CONTRASTS, settings.noise, flips, seed)[0].tests

@@ -15,6 +15,8 @@ from bids_bayesglm.timeseries.design import Design
 from bids_bayesglm.timeseries.whitening import process_of, whiten
 
 MAX_REFLECTION = 0.98
+# The residuals must keep this share of a pattern of autocovariances for it to be corrected in full.
+MIN_SEEN = 0.25
 TAIL_LAGS = 40
 SIMULATED_SERIES = 2000
 ERROR_MAPS = 16
@@ -42,7 +44,7 @@ class AutocorrelationEstimator:
         basis = np.linalg.qr(design.matrix)[0] * design.keep[:, None]
         self._basis = basis.astype(np.float32)
         expected = _expected_lag_products(basis, design.keep, order)
-        self._unmix = np.linalg.pinv(expected[:, : order + 1], rcond=1e-8)
+        self._unmix = _cautious_inverse(expected[:, : order + 1])
         self._tail = self._unmix @ expected[:, order + 1 :]
 
     def __call__(self, series: Array, rng: np.random.Generator) -> RawEstimate:
@@ -79,6 +81,14 @@ def simulate(reflections: Array, count: int, length: int, rng: np.random.Generat
     for t in range(order, length):
         series[t] += backwards @ series[t - order : t]
     return np.ascontiguousarray(series.T)
+
+
+def _cautious_inverse(expected: Array) -> Array:
+    """The inverse, except that at frequencies which the design removes, the noise is taken to be white."""
+    left, sizes, right = np.linalg.svd(expected)
+    inverse = right.T / np.maximum(sizes, MIN_SEEN * sizes[0]) @ left.T
+    inverse[:, 0] += (np.eye(len(expected)) - inverse @ expected)[:, 0] / expected[0, 0]
+    return inverse
 
 
 def _expected_lag_products(basis: Array, keep: Array, order: int) -> Array:

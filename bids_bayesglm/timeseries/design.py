@@ -96,7 +96,7 @@ class Contrast:
 
 def check_dof(keep: Array, dof: int, names: Sequence[str], ar_order: int) -> None:
     """Refuse a run with too few residual degrees of freedom to estimate its noise and test against it."""
-    needed = 10 + 2 * ar_order
+    needed = 28 + 2 * ar_order
     if dof < needed:
         raise DataError(
             f"{keep.sum()} usable volumes (of {keep.size}) and {len(names)} regressors leave {max(dof, 0)} residual "
@@ -113,9 +113,12 @@ def cosine_drift(frame_times: Array, high_pass: float) -> Array:
     return np.cos(np.pi * np.outer((frame_times - frame_times[0] + step / 2) / duration, np.arange(1, count + 1)))
 
 
-def scale_conditions(designs: Sequence[Design], peaks: Array) -> tuple[list[Design], Array]:
-    """Divide each condition by the largest of its ``peaks`` (runs, K), so that runs share units."""
-    scales = np.max(peaks, axis=0)
+def scale_conditions(designs: Sequence[Design], peaks: Array, scaling: str) -> tuple[list[Design], Array]:
+    """Divide each condition by the largest of its ``peaks`` (runs, K), so that runs share units.
+
+    With ``"common"`` scaling, conditions share them too.
+    """
+    scales = np.max(peaks, axis=0) if scaling == "peak" else np.full(peaks.shape[1], peaks.max(initial=0))
     scales = np.where(scales > 0, scales, 1.0)
     return [replace(design, conditions=design.conditions / scales) for design in designs], scales
 

@@ -53,7 +53,7 @@ def unit_peak(events: Events, frame_times: Array, hrf: str) -> float:
     alone = max(
         (convolve(plain[[i]], plain.onsets[[i]] + 6.0, hrf)[0] for i in np.argsort(plain.durations)[:1]), default=0
     )
-    return peak if peak > 0.1 * alone else 0.0
+    return peak if peak > 0.4 * alone else 0.0
 
 
 @cache

@@ -12,8 +12,8 @@ from bids_bayesglm.spatial.domain import Domain, expand
 from bids_bayesglm.spatial.mesh import Mesh
 from bids_bayesglm.spatial.resampling import cell_means, coarsen
 
-# Percent change means nothing where the mean is this small against the typical mean.
-NEAR_ZERO_MEAN = 0.01
+# A mean or a standard deviation counts as zero below this share of the median one.
+NEAR_ZERO = 0.01
 MIN_LOCATIONS = 4
 
 
@@ -80,9 +80,11 @@ def unusable(run: Array, keep: Array, mask: Array, scaling: str) -> dict[str, Ar
     varies = spread > 1e-7 * np.abs(mean)
     if not (varies & mask).any():
         raise DataError("Every vertex is constant or not a number. Check the preprocessing and --mask.")
+    # Such a vertex would claim thousands of times the others' precision.
+    varies &= spread > NEAR_ZERO * np.median(spread[varies & mask])
     near_zero = np.zeros_like(varies)
     if scaling == "percent":
-        near_zero = mean <= np.maximum(spread, NEAR_ZERO_MEAN * np.median(mean[varies & mask]))
+        near_zero = mean <= np.maximum(spread, NEAR_ZERO * np.median(mean[varies & mask]))
         if near_zero[varies & mask].mean() > 0.5:
             raise DataError(
                 "The series have means near zero, so percent signal change is undefined. "

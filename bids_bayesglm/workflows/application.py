@@ -4,7 +4,6 @@ import contextlib
 import logging
 import sys
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -129,11 +128,7 @@ def plan_group(options: Options, memory_gb: float) -> Plan:
     for cohort in [*found, *(cohort for each in sums for cohort in each)]:
         try:
             if analyses := plan_analyses(model, cohort, participants, options.group_methods):
-                noise = replace(
-                    options.analysis.noise,
-                    noise_model=cohort.members[0].parts[0].example.metadata["Settings"]["noise-model"],
-                )
-                own = cohort_jobs(cohort, analyses, replace(options.analysis, noise=noise), options.output_dir)
+                own = cohort_jobs(cohort, analyses, options.analysis, options.output_dir)
                 check_memory(own, memory_gb)
                 jobs += own
         except BayesGLMError as error:

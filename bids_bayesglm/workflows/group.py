@@ -77,7 +77,7 @@ def _structure_jobs(
         f"{cohort.label} {structure}",
         "pooling",
         group_steps.pool,
-        {"models": models, "structure": structure, **pooling},
+        {"models": models, "scales": cohort.scales, "structure": structure, **pooling},
     )
     contrasts = [analysis.contrast for analysis in analyses]
     contrasts = [contrast for index, contrast in enumerate(contrasts) if contrast not in contrasts[:index]]

@@ -54,6 +54,7 @@ class GroupDestination:
             **sidecars.contrast_fields(analysis.contrast),
             "Subjects": [f"sub-{member.subject}" for member in members],
         }
+        sidecar["ConditionScales"] = {name: cohort.scales[name] for name in analysis.contrast.regressors}
         sidecar |= {"Structures": cohort.structures} | (
             {"SessionWeights": cohort.session_weights} if cohort.session_weights else {}
         )

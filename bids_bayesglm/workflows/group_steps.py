@@ -31,8 +31,16 @@ class Shared:
     """What a cohort's subjects have in common: their mean geometry, and the pooled hyperparameters."""
 
     support: Support
-    conditions: list[str]
+    scales: dict[str, float]
     mixture: Mixture | None
+
+    @property
+    def conditions(self) -> list[str]:
+        return sorted(self.scales)
+
+    def factors(self, model: SavedModel) -> Array:
+        """What turns a subject's effects (K,) into the group's units: its regressors had other divisors."""
+        return np.array([self.scales[name] / model.metadata["ConditionScales"][name] for name in model.conditions])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,32 +55,35 @@ class Result:
 
 
 def pool(
-    models: Sequence[SavedModel], structure: str, hyperparameters: str | None, seed: int, stamps: object
+    models: Sequence[SavedModel],
+    scales: dict[str, float],
+    structure: str,
+    hyperparameters: str | None,
+    seed: int,
+    stamps: object,
 ) -> Shared:
     """``stamps`` only makes the job's key follow the files."""
     first = models[0].support(structure)
-    mass, conductance, covered = (
-        np.zeros_like(first.domain.mass),
-        np.zeros_like(first.domain.conductance),
-        first.vertex_mask,
-    )
+    mass, conductance = np.zeros_like(first.domain.mass), np.zeros_like(first.domain.conductance)
+    covered = first.vertex_mask.copy()
     for model in models:
         support = model.support(structure)
-        mass, conductance, covered = (
-            mass + support.domain.mass,
-            conductance + support.domain.conductance,
-            covered | support.vertex_mask,
-        )
-    shared = Support(Domain(mass / len(models), first.domain.edges, conductance / len(models)), first.cells, covered)
-    conditions = sorted({name for model in models for name in model.conditions})
+        mass += support.domain.mass / len(models)
+        conductance += support.domain.conductance / len(models)
+        covered |= support.vertex_mask
+    scales = {name: scales[name] for model in models for name in model.conditions}
+    shared = Shared(Support(Domain(mass, first.domain.edges, conductance), first.cells, covered), scales, None)
     if hyperparameters is None:
-        return Shared(shared, conditions, None)
-    fits = [pooling.SubjectFit(model.fit(structure), np.searchsorted(conditions, model.conditions)) for model in models]
-    if hyperparameters == "integrate":
-        return Shared(
-            shared, conditions, pooling.importance_sample(fits, len(conditions), random_stream(seed, "importance"))
+        return shared
+    fits = [
+        pooling.SubjectFit(
+            model.fit(structure).scaled(shared.factors(model)), np.searchsorted(shared.conditions, model.conditions)
         )
-    return Shared(shared, conditions, Mixture.at(pooling.pool(fits, len(conditions))))
+        for model in models
+    ]
+    if hyperparameters == "integrate":
+        return replace(shared, mixture=pooling.importance_sample(fits, len(scales), random_stream(seed, "importance")))
+    return replace(shared, mixture=Mixture.at(pooling.pool(fits, len(scales))))
 
 
 def summarise(
@@ -80,7 +91,7 @@ def summarise(
 ) -> dict[int, dict[str, Any]]:
     """A subject's maps for each contrast that it has, by the contrast's index. NaN marks missing locations."""
     own = {index: contrast for index, contrast in enumerate(contrasts) if member.has(contrast)}
-    parts = [_summarise_part(part, structure, own) for part in member.parts]
+    parts = [_summarise_part(shared, part, structure, own) for part in member.parts]
     weights = [part.weight for part in member.parts]
     result: dict[int, dict[str, Any]] = {index: {} for index in own}
     for index, maps in result.items():
@@ -103,13 +114,19 @@ def summarise(
     return result
 
 
-def _summarise_part(part: Part, structure: str, contrasts: dict[int, NamedContrast]) -> dict[int, dict[str, Array]]:
+def _summarise_part(
+    shared: Shared, part: Part, structure: str, contrasts: dict[int, NamedContrast]
+) -> dict[int, dict[str, Array]]:
     classical = part.models["classical"][structure]
     mask, (effects,) = classical.support(structure).mask, classical.arrays(structure, "effects")
+    weights = {
+        index: each.on(classical.conditions).weights * shared.factors(classical) for index, each in contrasts.items()
+    }
     result = {}
     for index, contrast in contrasts.items():
-        weights = np.atleast_2d(contrast.on(classical.conditions).weights)
-        result[index] = {"classical": expand(weights @ effects[part.runs(contrast)].mean(axis=0).T, mask)}
+        result[index] = {
+            "classical": expand(np.atleast_2d(weights[index]) @ effects[part.runs(contrast)].mean(axis=0).T, mask)
+        }
     for method, models in part.models.items():
         model = models[structure]
         saved = {fields["Contrast"]: sidecars.contrast_from(fields).rows for fields in model.metadata["Contrasts"]}
@@ -120,10 +137,10 @@ def _summarise_part(part: Part, structure: str, contrasts: dict[int, NamedContra
     if "spde" in part.models:
         estimates = [run.estimates() for run in part.models["spde"][structure].evidence(structure)]
         for index, contrast in ((i, each) for i, each in contrasts.items() if each.test != "F"):
-            weights, runs = (contrast.on(classical.conditions).weights, [estimates[run] for run in part.runs(contrast)])
-            result[index]["effect"] = expand(np.mean([effect @ weights for effect, _ in runs], axis=0), mask)
+            own, runs = (weights[index], [estimates[run] for run in part.runs(contrast)])
+            result[index]["effect"] = expand(np.mean([effect @ own for effect, _ in runs], axis=0), mask)
             result[index]["variance"] = expand(
-                np.mean([each @ weights @ weights for _, each in runs], axis=0) / len(runs), mask
+                np.mean([each @ own @ own for _, each in runs], axis=0) / len(runs), mask
             )
     return result
 
@@ -140,8 +157,11 @@ def _posteriors(
     assert shared.mixture is not None
     model = part.models["spde"][structure]
     domain, fields = model.support(structure).domain, np.searchsorted(shared.conditions, model.conditions)
-    mixture = Mixture([theta.of_fields(fields) for theta in shared.mixture.thetas], shared.mixture.weights)
-    weights = np.array([contrast.on(model.conditions).weights for contrast in contrasts])
+    factors = shared.factors(model)
+    mixture = Mixture(
+        [theta.of_fields(fields).scaled(1 / factors) for theta in shared.mixture.thetas], shared.mixture.weights
+    )
+    weights = np.array([contrast.on(model.conditions).weights for contrast in contrasts]) * factors
     targets = [Target(row, tuple(part.runs(contrast))) for row, contrast in enumerate(contrasts)]
     return joint.subject_posteriors(
         [Likelihood(run, domain) for run in model.evidence(structure)], mixture, weights, targets, n_draws, rng
@@ -187,16 +207,14 @@ class _Subjects:
 def classical(
     shared: Shared, subjects: Sequence[Stored], index: int, analysis: GroupAnalysis, settings: AnalysisSettings
 ) -> Result:
-    rows = len(analysis.contrast.rows)
-    data = _Subjects(shared, subjects, index, analysis, max(rows, regression.MIN_DOF))
+    rows = regression.independent_rows(np.atleast_2d(analysis.contrast.on(analysis.contrast.regressors).weights))
+    data = _Subjects(shared, subjects, index, analysis, max(len(rows), regression.MIN_DOF))
     result = Result(data.support, {}, {}, data.summaries("classical"))
     maps = data.stack("classical", 0)
     for term in analysis.terms:
         weights = term.on(analysis.columns).weights
         if analysis.contrast.test == "F":
-            result.maps[term.name] = regression.hotelling_test(
-                np.array([data.stack("classical", row) for row in range(rows)])
-            )
+            result.maps[term.name] = regression.hotelling_test(np.array([data.stack("classical", row) for row in rows]))
         elif term.test == "F":
             result.maps[term.name] = regression.f_test(maps, analysis.design, weights)
         elif settings.inference.correction == "permutation":
@@ -212,15 +230,17 @@ def two_level(
     shared: Shared, subjects: Sequence[Stored], index: int, analysis: GroupAnalysis, settings: AnalysisSettings
 ) -> Result:
     data, seed = _Subjects(shared, subjects, index, analysis, regression.MIN_DOF), settings.seed
-    maps, spatial = data.stack("effect"), settings.noise.noise_model == "spatial"
+    maps = data.stack("effect")
     population = twolevel.fit_population(
-        maps, data.stack("variance"), analysis.design, data.support.domain, data.mask, spatial_noise=spatial, seed=seed
+        maps, data.stack("variance"), analysis.design, data.support.domain, data.mask, seed
     )
     details: dict[str, Any] = {"MeanBetweenSubjectVariance": float(population.between_variance.mean()), "Terms": {}}
     result = Result(data.support, {}, {}, data.summaries("spde"), details)
     for term in (term for term in analysis.terms if term.test != "F"):
         weights = term.on(analysis.columns).weights
-        fitted = stages.fit_fields(data.support, [population.evidence(weights)], settings.fit, seed)
+        fitted = stages.fit_fields(
+            data.support, [population.evidence(weights, settings.fit.noise_model)], settings.fit, seed
+        )
         (result.maps[term.name],) = stages.summarise_posterior(
             fitted, [Contrast(term.name, np.ones(1))], settings.inference, seed
         ).values()

@@ -160,11 +160,9 @@ def smoothed_classical(
     n_permutations: int,
     seed: int,
 ) -> Classical:
-    whitened = stages.prewhiten(
-        stages.smooth(prepared, fwhm_mm), designs, replace(settings, noise_model="independent"), seed
-    )
+    whitened = stages.prewhiten(stages.smooth(prepared, fwhm_mm), designs, settings, seed)
     return stages.classical_tests(whitened, contrasts, n_permutations, seed)
 
 
 def fit(whitened: Whitened, settings: FitSettings, seed: int) -> Fitted:
-    return stages.fit_fields(whitened.support, whitened.evidence(), settings, seed)
+    return stages.fit_fields(whitened.support, whitened.evidence(settings.noise_model), settings, seed)

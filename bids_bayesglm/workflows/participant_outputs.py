@@ -162,7 +162,7 @@ class _Writer:
             }
             if method == "spde":
                 sidecar["Converged"] = all(self._results["fit"][i].fit.converged for i in structures)
-                sidecar["NoiseModel"] = self._settings.noise.noise_model
+                sidecar["NoiseModel"] = self._settings.fit.noise_model
             else:
                 results = {plans[i].name: self._classical[i] for i in structures}
                 dofs = {

@@ -157,9 +157,7 @@ def population(mesh, rng, subjects, mean=0.0, between=0.5):
 
 
 def fit_two_level(mesh, maps, variances, design):
-    return twolevel.fit_population(
-        maps, variances, design, mesh.domain(), np.ones(mesh.size, bool), spatial_noise=True, seed=0
-    )
+    return twolevel.fit_population(maps, variances, design, mesh.domain(), np.ones(mesh.size, bool), seed=0)
 
 
 def test_the_two_level_model_recovers_the_between_subject_variance_and_weights_by_both_levels(rng):

@@ -39,11 +39,11 @@ def motor(real_data):
 
 
 def test_on_real_noise_the_active_maps_hold_where_the_papers_sets_do_not(motor):
-    results = outcomes([motor] * 48, ["classical", "calibrated"]) + outcomes([motor] * 8, ["excursion-independent"])
+    results = outcomes([motor] * 48, ["classical", "calibrated"]) + outcomes([motor] * 8, ["independent"])
     for averaged in (False, True):
         assert error_interval(results, "classical", averaged).low <= 0.05
         assert error_interval(results, "calibrated", averaged).low <= 0.05
-    assert error_interval(results, "excursion-independent", False).low > 0.2
+    assert error_interval(results, "independent", False).low > 0.2
 
 
 def test_on_real_noise_calibration_finds_more_than_the_classical_test(motor):
@@ -82,7 +82,7 @@ def test_bonferroni_and_fdr_follow_their_definitions_over_all_structures(rng, di
 
 def test_a_permutation_p_value_counts_the_extremes_of_every_structure():
     quiet, loud = np.array([np.zeros(99), np.zeros(99)]), np.array([np.arange(99) / 10, -np.ones(99)])
-    tests = [Test(Estimate(np.array([4.95, -4.95]), np.ones(2), 1e9), null) for null in (quiet, loud)]
+    tests = [Test(Estimate(np.array([4.95, -4.95]), np.ones(2), 1e9), null[:, None]) for null in (quiet, loud)]
     expected = {"positive": [0.5, 1.0], "negative": [1.0, 0.01], "both": [0.5, 0.5]}
     for direction, p in expected.items():
         maps = corrected_maps(tests, "permutation", InferenceSettings((0.0,), direction=direction))

@@ -19,6 +19,8 @@ def test_a_model_of_format_1_opens_whole_and_gives_its_maps():
     means = [reference.contrast(spde.fit("left").theta, weights, run)[0] for run in (0, 1)]
     np.testing.assert_allclose(np.mean(means, axis=0), statmap(FOLDER, "spde", "d", "effect", "")[0], atol=1e-6)
     effects, active = classical.arrays("left", "effects", "active")
-    np.testing.assert_allclose(effects.mean(axis=0) @ weights, statmap(FOLDER, "classical", "d", "effect", "")[0], atol=1e-6)
+    np.testing.assert_allclose(
+        effects.mean(axis=0) @ weights, statmap(FOLDER, "classical", "d", "effect", "")[0], atol=1e-6
+    )
     assert active.shape == (3, 3, 25)
     assert spde.grid().axis == read_image(find(FOLDER, "spde", "d", "effect", "")).grid.axis

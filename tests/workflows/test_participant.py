@@ -219,7 +219,7 @@ def test_smoothing_changes_the_classical_maps_alone(dataset, results):
 
 @pytest.mark.parametrize(
     "flags",
-    [("--optimizer", "em-squarem"), ("--hyperparameters", "integrate"), ("--noise-model", "independent")],
+    [("--optimizer", "em-squarem"), ("--hyperparameters", "integrate"), ("--noise-model", "spatial")],
     ids=lambda flags: flags[1],
 )
 def test_other_ways_to_fit_give_similar_maps(dataset, results, flags):

@@ -20,7 +20,9 @@ from bids_bayesglm.timeseries.design import Design, check_dof, scale_conditions
 logger = logging.getLogger(__name__)
 
 # A run whose usable volumes see less of a condition's peak than this does not have the condition.
-FAINT = 0.05
+# The undershoot alone, after a censored block, reaches about a third.
+FAINT = 0.4
+UNEQUAL = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,8 @@ def build_designs(model: Model, runs: Sequence[RunTables], ar_order: int) -> Des
             for run, has in zip(built, seen, strict=True)
         ]
     )
-    designs, scales = scale_conditions(designs, peaks)
+    designs, scales = scale_conditions(designs, peaks, model.settings.regressor_scaling)
+    _warn_of_unequal_scales(contrasts, dict(zip(names, scales, strict=True)), events)
     for design, run, has in zip(designs, runs, seen, strict=True):
         if absent := [name for name in names if name not in has]:
             logger.warning(
@@ -72,13 +75,30 @@ def build_designs(model: Model, runs: Sequence[RunTables], ar_order: int) -> Des
     return Designs([designs[i] for i in kept], kept, dict(zip(names, scales.tolist(), strict=True)), contrasts, unmet)
 
 
+def _warn_of_unequal_scales(contrasts: Sequence[NamedContrast], scales: dict[str, float], events: str) -> None:
+    for contrast in (each for each in contrasts if each.test != "F"):
+        own = [scales[name] for name in contrast.regressors]
+        if max(own) > UNEQUAL * min(own):
+            logger.warning(
+                "%s: the regressors of '%s' have peaks that differ by a factor of %.2f, and each is divided by its "
+                "own. "
+                "So it compares peak responses. "
+                "To compare responses to equal stimulation, use --regressor-scaling common.",
+                events,
+                contrast.name,
+                max(own) / min(own),
+            )
+
+
 def _peak(column: Variable) -> float:
     return float(np.abs(column.values).max()) if column.peak is None else column.peak
 
 
 def _is_seen(column: Variable, keep: Array) -> bool:
     size = np.abs(column.values)
-    return bool(_peak(column) > 0 and size[keep].max(initial=0) > max(FAINT * size.max(), 1e-10 * _peak(column)))
+    # One censored burst of trials must not hide the others, so much remaining energy counts too.
+    seen = size[keep].max(initial=0) > FAINT * size.max() or np.sum(size[keep] ** 2) > 0.2 * np.sum(size**2)
+    return bool(_peak(column) > 0 and seen and size.max() > 1e-10 * _peak(column))
 
 
 def _check_variables(model: Model, built: Sequence[Regressors], events: str) -> None:

@@ -42,6 +42,10 @@ class Hyperparameters:
     def of_fields(self, fields: Array) -> "Hyperparameters":
         return Hyperparameters(self.logs[fields], self.noise_scale)
 
+    def scaled(self, factors: Array) -> "Hyperparameters":
+        """For fields that are ``factors`` (K,) times as large."""
+        return Hyperparameters(self.logs + np.outer(np.log(factors), [0, 1]), self.noise_scale)
+
     def spectrum(self, eigenvalues: Array) -> Array:
         """The prior precision (len(eigenvalues), K) per mm² at eigenvalues of the Laplacian."""
         return self.tau2 * (self.kappa2 + eigenvalues[:, None]) ** 2

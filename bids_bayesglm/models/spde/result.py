@@ -1,6 +1,6 @@
 """A fitted SPDE model, and the stopping rule that both optimisers share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class SpdeFit:
     converged: bool
     iterations: int
     predicted_gain: float
+
+    def scaled(self, factors: Array) -> "SpdeFit":
+        """The same fit, in units that make the fields ``factors`` (K,) times as large."""
+        theta, prior = self.theta.scaled(factors), self.hyperprior
+        shift = theta.logs - self.theta.logs
+        moved = Hyperprior(prior.mean + shift, prior.precision, prior.lower + shift, prior.upper + shift)
+        return replace(self, theta=theta, hyperprior=moved)
 
 
 @dataclass(frozen=True, eq=False)
