@@ -68,7 +68,8 @@ class DesignSettings:
         _choice("--hrf", self.hrf, HRFS)
         _choice("--hrf-derivatives", self.hrf_derivatives, (0, 1, 2))
         _choice("--regressor-scaling", self.regressor_scaling, REGRESSOR_SCALINGS)
-        _within("--high-pass", self.high_pass, 0)
+        if not 0 <= self.high_pass < 1:
+            raise UsageError(f"--high-pass is {self.high_pass:g}. Give a frequency in Hz: 128 s is 0.0078.")
         _within("--fd-thresh", self.fd_thresh, 0)
         _within("--dummy-scans", self.dummy_scans, 0)
         _within("--split-trials", self.split_trials, 1, Limits.CONDITIONS)
@@ -189,6 +190,7 @@ class Options:
     plugin_file: Path | None = None
     dry_run: bool = False
     validate: bool = True
+    other_level_flags: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         _within("--nprocs", self.nprocs, 1)

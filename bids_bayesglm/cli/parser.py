@@ -36,6 +36,17 @@ IN_MODEL_FILE = {
 }
 
 
+# Flags that only one level uses, by their destinations.
+ONLY_FOR = {
+    "participant": (
+        "surfaces masks resample condition_column conditions hrf hrf_derivatives confounds high_pass fd_thresh "
+        "dummy_scans "
+        "scaling regressor_scaling split_trials ar_order ar_smoothing estimator classical_smoothing"
+    ),
+    "group": "group_methods group_formula session_contrasts",
+}
+
+
 class Flags:
     """A titled group of flags. Each also answers to its spelling with underscores."""
 
@@ -319,6 +330,11 @@ def to_options(namespace: argparse.Namespace) -> Options:
     given.setdefault(
         "nprocs", len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
+    flags = {
+        action.dest: action.option_strings[-1] for action in reversed(build_parser()._actions) if action.option_strings
+    }
+    others = ONLY_FOR["group" if given["level"] == "participant" else "participant"].split()
+    given["other_level_flags"] = tuple(flags[key] for key in others if key in given)
     steps = {
         "preprocess": PreprocessSettings,
         "noise": NoiseSettings,

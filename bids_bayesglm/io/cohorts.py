@@ -15,7 +15,7 @@ from bids_bayesglm.io.discovery import Selection
 from bids_bayesglm.io.images import CIFTI_NAMES, Grid
 from bids_bayesglm.io.index import accepts
 from bids_bayesglm.io.model.description import NamedContrast
-from bids_bayesglm.io.names import HEMISPHERES, BidsFile, Entities, labels, stem, without
+from bids_bayesglm.io.names import ENTITY_ORDER, HEMISPHERES, BidsFile, Entities, labels, stem, without
 from bids_bayesglm.io.saved import SavedModel
 
 logger = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ SHARED_SETTINGS = (
     "scaling", "resample", "hrf", "hrf-derivatives", "high-pass", "split-trials", "ar-order", "ar-smoothing",
     "regressor-scaling", "noise-model", "classical-smoothing", "thresholds", "alpha", "direction", "correction",
 )  # fmt: skip
-USUALLY_SHARED = ("confounds", "fd-thresh", "condition-column")
+USUALLY_SHARED = ("confounds", "fd-thresh", "dummy-scans", "condition-column")
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,24 +109,24 @@ def find_cohorts(output: Path, selection: Selection, *, need_spde: bool) -> list
             "Run the participant level into this folder first."
         )
     hemispheres = [None, *(HEMISPHERES[name] for name in selection.structures or HEMISPHERES)]
-    chosen = [
-        file
+    subjects = [{"sub": each["sub"]} for each in selection.filters if "sub" in each]
+    candidates = [
+        SavedModel.open(file.path)
         for file in files
         if selection.accepts_space(file.entities)
         and file.entities.get("hemi") in hemispheres
-        and all(
-            accepts({key: values for key, values in filters.items() if key in file.entities}, file.entities)
-            for filters in selection.filters
-        )
+        and all(accepts(each, file.entities) for each in subjects)
     ]
+    chosen = [model for model in candidates if _selected(model, selection)]
     if not chosen:
         raise NoMatchError(
             f"No participant result in {output} passes the filters. "
             f"It has {listing(sorted({stem(f.entities) for f in files}))}."
         )
-    found: dict[str, dict[str, list[BidsFile]]] = defaultdict(lambda: defaultdict(list))
-    for file in chosen:
-        found[stem(without(file.entities, "sub", "hemi", "desc"))][file.entities["sub"]].append(file)
+    found: dict[str, dict[str, list[SavedModel]]] = defaultdict(lambda: defaultdict(list))
+    for model in chosen:
+        entities = BidsFile(model.path).entities
+        found[stem(without(entities, "sub", "hemi", "desc"))][entities["sub"]].append(model)
     cohorts = [_cohort(subjects, selection.structures, need_spde) for subjects in found.values()]
     _check_spaces(cohorts)
     return [replace(cohort, scales=_common_scales(cohort, cohorts)) for cohort in cohorts]
@@ -182,22 +182,44 @@ def _subjects(subjects: Sequence[str]) -> str:
     return listing(f"sub-{subject}" for subject in subjects)
 
 
-def _cohort(subjects: Mapping[str, list[BidsFile]], wanted: Sequence[str], need_spde: bool) -> Cohort:
+def _selected(model: SavedModel, selection: Selection) -> bool:
+    """Whether the filters select the runs behind a model. They cannot select only some of them."""
+    filters = [{key: values for key, values in each.items() if key in ENTITY_ORDER} for each in selection.filters]
+    runs = [BidsFile(Path(name)).entities | model.metadata["Entities"] for name in model.metadata["Runs"]]
+    passed = {all(accepts(each, run) for each in filters) for run in runs}
+    if len(passed) > 1:
+        raise DataError(
+            f"{model.path} averages {listing(model.metadata['Runs'])}, but the filters select only some of them. "
+            "Run the participant level with the same filters."
+        )
+    return passed.pop()
+
+
+def _cohort(subjects: Mapping[str, list[SavedModel]], wanted: Sequence[str], need_spde: bool) -> Cohort:
     members = []
-    for subject, files in subjects.items():
+    for subject, saved in subjects.items():
         models: dict[str, dict[str, SavedModel]] = defaultdict(dict)
-        for file in files:
-            classical = SavedModel.open(file.path)
-            for method, model in {
-                "classical": classical,
-                **({"spde": _spde_beside(classical)} if need_spde else {}),
-            }.items():
-                models[method] |= {name: model for name in model.metadata["Structures"] if not wanted or name in wanted}
+        for classical in saved:
+            _check_same_analysis(saved[0], classical)
+            for model in (classical, _spde_beside(classical)) if need_spde else (classical,):
+                structures = [name for name in model.metadata["Structures"] if not wanted or name in wanted]
+                models[model.metadata["Method"]] |= dict.fromkeys(structures, model)
         if not models["classical"]:
-            raise NoMatchError(f"{files[0].path} has none of the structures {listing(wanted)}. Change --structures.")
+            raise NoMatchError(f"{saved[0].path} has none of the structures {listing(wanted)}. Change --structures.")
         members.append(Member(subject, [Part(1.0, dict(models))]))
-    entities = without(next(iter(subjects.values()))[0].entities, "sub", "hemi", "desc")
+    entities = without(BidsFile(members[0].parts[0].example.path).entities, "sub", "hemi", "desc")
     return _checked(Cohort(entities, members, sorted(members[0].parts[0].models["classical"])))
+
+
+def _check_same_analysis(first: SavedModel, other: SavedModel) -> None:
+    """A subject's hemispheres may be fitted at different times, but not in different ways."""
+    fields = [{**each.metadata, **each.metadata["Settings"]} for each in (first, other)]
+    for name in ("Runs", "ConditionScales", "Present", "Contrasts", *SHARED_SETTINGS, *USUALLY_SHARED):
+        if fields[0].get(name) != fields[1].get(name):
+            raise DataError(
+                f"{first.path} and {other.path.name} come from analyses with different {name}. "
+                "Run this participant again for both hemispheres, or choose one with --structures."
+            )
 
 
 def _spde_beside(classical: SavedModel) -> SavedModel:
@@ -224,9 +246,7 @@ def _checked(cohort: Cohort) -> Cohort:
         )
 
     def setting(name: str) -> Callable[[Part], object]:
-        return lambda part: " and ".join(
-            sorted({str(m.metadata["Settings"].get(name)) for m in part.models["classical"].values()})
-        )
+        return lambda part: part.example.metadata["Settings"].get(name)
 
     remedy = "Run the participant level again with the same options, or choose subjects with --participant-label."
     if found := differences(lambda part: " and ".join(sorted(part.models["classical"]))):

@@ -44,7 +44,7 @@ def current_name(name: str) -> str:
     return known + number if known and known.endswith(("_", "outlier")) == bool(number) else name
 
 
-def _first_row_filled(values: Array) -> Array:
+def first_row_filled(values: Array) -> Array:
     """A difference has no first row, which takes the second's value."""
     return np.r_[np.nan_to_num(values[1:2]), values[1:]] if np.isnan(values[0]) else values
 
@@ -107,17 +107,17 @@ class Confounds:
             assert self._table is not None
             return self._table.numbers(self._columns[name])
         base, operation = name.rsplit("_", 1)
-        values = _first_row_filled(self.raw(base))
+        values = first_row_filled(self.raw(base))
         return values**2 if operation == "power2" else np.diff(values, prepend=np.nan)
 
     def filled(self, name: str, values: Array, keep: Array) -> Array:
         """Values ready for a design: n/a may stand in the first row and at censored volumes only."""
-        values = _first_row_filled(values)
+        values = first_row_filled(values)
         if (gaps := np.isnan(values) & keep).any():
             assert self._table is not None
             while name not in self._columns and self._has(name):
                 name = name.rsplit("_", 1)[0]
-                gaps = np.isnan(_first_row_filled(self.raw(name)))
+                gaps = np.isnan(first_row_filled(self.raw(name)))
             raise DataError(
                 f"{self._table.where(self._columns.get(name, name), int(gaps.argmax()))} is n/a. "
                 "Fill it in, or leave that confound out."

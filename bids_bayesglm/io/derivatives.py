@@ -1,6 +1,7 @@
 """Writing BIDS-Derivatives: the dataset's own files, and statistical maps with their sidecars."""
 
 import contextlib
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
@@ -20,15 +21,21 @@ from bids_bayesglm.io.sidecars import statistic_fields
 from bids_bayesglm.linalg.cholesky import backend
 from bids_bayesglm.settings import InferenceSettings
 
+logger = logging.getLogger(__name__)
+
 IGNORED = ("logs/", "group/", "*.html", "*_statmap.*", "*_design.*", "*_model.*")
 GENERATED_BY = [{"Name": APP_NAME, "Version": __version__}]
 LIBRARIES = ("numpy", "scipy", "numba", "nibabel", "nilearn", "nipype", "pybids")
 
 
-def check_output_dir(output: Path, inputs: Iterable[Path]) -> None:
+def check_output_dir(output: Path, inputs: Sequence[Path]) -> None:
     """Refuse a folder that belongs to another dataset, whose description would be lost."""
     if any(output.resolve() == root.resolve() for root in inputs):
         raise UsageError(f"{output} is an input dataset. Write to a folder of its own, such as derivatives/{APP_NAME}.")
+    if output.name == "derivatives" and any(output.resolve().parent == root.resolve() for root in inputs):
+        raise UsageError(
+            f"{output} holds the other pipelines. Write to a folder of its own, such as {output / APP_NAME}."
+        )
     if output.exists() and not output.is_dir():
         raise OutputError(f"{output} is a file. Give a folder for the output.")
     dataset = Dataset(output)
@@ -84,6 +91,14 @@ def remove_partial_files(folder: Path, prefix: str) -> None:
     for path in folder.glob(f".{prefix}*{PARTIAL}"):
         with contextlib.suppress(OSError):
             path.unlink()
+
+
+def report_leftovers(stale: Sequence[Path]) -> None:
+    """Files of an earlier analysis are the user's to delete, but must not pass for new."""
+    if stale:
+        logger.warning(
+            "%d files are left from an earlier analysis with other options, such as %s.", len(stale), min(stale)
+        )
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ logger = logging.getLogger(__name__)
 
 CIFTI, GIFTI = "dtseries.nii", "func.gii"
 SPATIAL_ENTITIES = ("hemi", "space", "cohort", "res", "den", "desc")
+RAW_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 FMRIPREP_COMMAND = "fmriprep BIDS_DIR BIDS_DIR/derivatives/fmriprep participant --cifti-output 91k"
 
 
@@ -100,7 +101,22 @@ def find_runs(
     for source, file in chosen:
         tasks[file.entities["task"]].append((source, file))
     runs = [run for task in sorted(tasks) for run in _one_of_each(_best_space(tasks[task]), raw_source)]
+    _warn_of_unprocessed(raw_source, [file for _, file in chosen], selection)
     return runs, sources
+
+
+def _warn_of_unprocessed(raw: Source, found: Sequence[BidsFile], selection: Selection) -> None:
+    """Raw runs that the filters select, but that have no surface data."""
+    have = {stem(comparable(without(file.entities, *SPATIAL_ENTITIES, "echo", "part"))) for file in found}
+    filters = [{key: values for key, values in each.items() if key in RAW_ENTITIES} for each in selection.filters]
+    runs = [
+        without(file.entities, "echo", "part")
+        for file in raw.files
+        if file.suffix == "bold" and file.extension.startswith("nii")
+    ]
+    selected = [each for each in runs if set(each) <= set(RAW_ENTITIES) and all(accepts(own, each) for own in filters)]
+    if lacking := sorted({stem(each) for each in selected if stem(comparable(each)) not in have}):
+        logger.warning("The raw runs %s have no preprocessed surface data, and are left out.", listing(lacking))
 
 
 def _is_surface_series(file: BidsFile, subject: str) -> bool:

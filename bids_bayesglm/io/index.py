@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 import shutil
 import uuid
 import warnings
@@ -13,7 +14,7 @@ from typing import Any
 
 from bids import BIDSLayout, BIDSLayoutIndexer
 
-from bids_bayesglm.errors import DataError, MissingInputError, OutputError, suggest
+from bids_bayesglm.errors import BayesGLMError, DataError, MissingInputError, OutputError, suggest
 from bids_bayesglm.io.files import read_json
 from bids_bayesglm.io.names import ENTITY_ORDER, BidsFile, comparable
 
@@ -26,6 +27,9 @@ LONG_NAMES = {
     "direction": "dir", "density": "den", "resolution": "res",
 }  # fmt: skip
 FILTER_KEYS = (*LONG_NAMES, *ENTITY_ORDER, "desc", "suffix", "extension", "datatype")
+
+# Where BIDS puts a subject's files. A copy in any other folder is not part of the dataset.
+_PLACE = re.compile(r"/sub-[^/]+/(ses-[^/]+/)?(func/|anat/)?[^./][^/]*$")
 
 # Entity -> accepted values. None accepts files without the entity, and "*" any that have it.
 Filters = dict[str, list[str | None]]
@@ -45,18 +49,22 @@ class Dataset:
     @property
     def pipeline(self) -> str:
         """The name of what made the dataset, in lower case."""
-        made_by = self.description.get("GeneratedBy") or [self.description.get("PipelineDescription")]
+        try:
+            made_by = self.description.get("GeneratedBy") or [self.description.get("PipelineDescription")]
+        except BayesGLMError as error:
+            logger.warning("%s Its pipeline counts as unnamed.", error)
+            return ""
         first = made_by[0] if isinstance(made_by, list) else made_by
         return str(first.get("Name", "")).lower() if isinstance(first, dict) else ""
 
     def subjects(self) -> list[str]:
-        return sorted(path.name[4:] for path in self.root.glob("sub-*") if path.is_dir())
+        return sorted(path.name[4:] for path in self.root.glob("sub-*") if path.is_dir() and path.name[4:].isalnum())
 
     def files(self, subject: str) -> list[BidsFile]:
         """The files that can apply to a subject: the dataset's top level, then the subject's folder."""
         folder = self.root / f"sub-{subject}"
         own = self._index(folder, subject) if folder.is_dir() else []
-        return self._top_level + [BidsFile(Path(path)) for path in sorted(own) if not Path(path).name.startswith(".")]
+        return self._top_level + [BidsFile(Path(path)) for path in sorted(own) if _PLACE.search(Path(path).as_posix())]
 
     @cached_property
     def _top_level(self) -> list[BidsFile]:
@@ -138,8 +146,10 @@ def open_derivatives(raw: Dataset, given: Iterable[Path], database_dir: Path | N
     """
     given = list(given)
     for path in given:
-        if not path.is_dir():
-            raise MissingInputError(f"--derivatives {path} is not a folder. Give the root of fMRIPrep's output.")
+        if not _roots(path):
+            raise MissingInputError(
+                f"--derivatives {path} is not a folder with sub-* folders. Give the root of fMRIPrep's output."
+            )
     found = []
     for parent in given or [raw.root / "derivatives"]:
         datasets = [Dataset(root, database_dir) for root in _roots(parent)]
@@ -179,11 +189,11 @@ def parse_filters(content: object, source: str) -> Filters:
 def read_filter_file(path: Path) -> Filters:
     """The ``bold`` query of an fMRIPrep filter file, or a plain object of entities."""
     content = read_json(path)
-    if not all(isinstance(value, dict) for value in content.values()):
+    if not any(isinstance(value, dict) for value in content.values()):
         return parse_filters(content, str(path))
     if others := [key for key in content if key != "bold"]:
         logger.warning("%s: only the 'bold' query selects runs; not used: %s.", path, ", ".join(others))
-    return parse_filters(content.get("bold", {}), str(path))
+    return parse_filters(content.get("bold") or {}, str(path))
 
 
 def accepts(filters: Filters, entities: Mapping[str, str]) -> bool:

@@ -25,6 +25,7 @@ from bids_bayesglm.timeseries.preprocessing import Support
 FORMAT_VERSION = 1
 METADATA_FIELDS = (
     "Method",
+    "Runs",
     "ConditionScales",
     "AnalysisID",
     "Entities",

@@ -61,24 +61,27 @@ class Table:
 
     def numbers(self, name: str) -> Array:
         """A column as floats, with NaN for missing values."""
-        values = np.full(len(self), np.nan)
-        for row, cell in enumerate(self.text(name)):
+        values, cells = np.full(len(self), np.nan), self.text(name)
+        has_commas = any("," in cell for cell in cells if cell)
+        for row, cell in enumerate(cells):
             if cell is not None:
-                values[row] = self._number(cell.replace("\N{MINUS SIGN}", "-"), name, row)
+                values[row] = self._number(cell.replace("\N{MINUS SIGN}", "-"), name, row, has_commas)
         return values
 
     def where(self, name: str, row: int) -> str:
         return f"{self.path}, column '{name}', row {row + 1} (line {self.lines[row]})"
 
-    def _number(self, cell: str, name: str, row: int) -> float:
-        if _THOUSANDS.fullmatch(cell.replace(".", ",")):
-            # 1,500 is a decimal only where all other numbers have commas, and 1.500 wherever any has a point.
-            marks = self._decimal_marks
-            if marks != {","} if "," in cell else marks == {","}:
-                raise DataError(
-                    f"{self.where(name, row)}: the mark in '{cell}' could separate decimals or thousands. "
-                    "Write every number with a decimal point and no thousands separator."
-                )
+    def _number(self, cell: str, name: str, row: int, has_commas: bool) -> float:
+        # Beside commas, 1,500 is a decimal only if the table's plain cases all have commas, and 1.500 is in doubt.
+        if (
+            has_commas
+            and _THOUSANDS.fullmatch(cell.replace(".", ","))
+            and ("." in cell or self._decimal_marks != {","})
+        ):
+            raise DataError(
+                f"{self.where(name, row)}: the mark in '{cell}' could separate decimals or thousands. "
+                "Write every number with a decimal point and no thousands separator."
+            )
         if _DECIMAL_COMMA.fullmatch(cell) and "," in self._decimal_marks:
             cell = cell.replace(",", ".")
         if not _NUMBER.fullmatch(cell) or not np.isfinite(float(cell)):

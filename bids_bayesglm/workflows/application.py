@@ -21,21 +21,21 @@ from bids_bayesglm.errors import (
     printable,
     suggest,
 )
-from bids_bayesglm.io import cohorts, derivatives
+from bids_bayesglm.io import derivatives
 from bids_bayesglm.io.discovery import FMRIPREP_COMMAND, Selection
 from bids_bayesglm.io.files import read_text
 from bids_bayesglm.io.index import Dataset, open_derivatives, open_raw, read_filter_file
 from bids_bayesglm.io.model.description import Model
-from bids_bayesglm.io.model.expressions import parse_contrast
 from bids_bayesglm.io.model.formula import SafeFormula
 from bids_bayesglm.io.model.grouplevel import Participants, plan_analyses
 from bids_bayesglm.io.model.statsmodel import read_model
+from bids_bayesglm.io.names import Entities
 from bids_bayesglm.linalg.cholesky import backend
 from bids_bayesglm.progress import track
 from bids_bayesglm.settings import Limits, Options
 from bids_bayesglm.workflows import logs
 from bids_bayesglm.workflows.engine import Failure, Resources, check_memory, check_plugin, run_jobs
-from bids_bayesglm.workflows.group import cohort_jobs
+from bids_bayesglm.workflows.group import cohort_jobs, select_cohorts
 from bids_bayesglm.workflows.jobs import Job
 from bids_bayesglm.workflows.participant import unit_jobs
 from bids_bayesglm.workflows.planning import Request, Unit, plan_subject
@@ -59,6 +59,8 @@ def run(options: Options) -> list[Failure]:
                 "CHOLMOD is not in use, so SciPy's SuperLU factorises, which is slower. "
                 "Install the extra 'cholmod' if you can."
             )
+        if options.other_level_flags:
+            logger.warning("%s: no effect at the %s level.", ", ".join(options.other_level_flags), options.level)
         plan = plan_group if options.level == "group" else plan_participants
         jobs, failures, links = plan(options, resources.memory_gb)
         if jobs and options.dry_run:
@@ -89,6 +91,7 @@ def plan_participants(options: Options, memory_gb: float) -> Plan:
     raw, model = request.raw, request.model
     links = derivatives.dataset_links(raw.root, (each.root for each in request.derivatives))
     jobs, failures, unmatched = [], [], []
+    found: list[Entities] = []
     for subject in track(_subjects(options, request), "checking subjects"):
         try:
             units = plan_subject(subject, request)
@@ -103,59 +106,53 @@ def plan_participants(options: Options, memory_gb: float) -> Plan:
                 failures.append(Failure.of(f"sub-{subject}", error))
             continue
         jobs += own
+        found += [run.entities for unit in units for run in unit.runs]
         for unit in units if options.dry_run else ():
             _show(_describe(unit, own))
     if not jobs and not failures:
         raise unmatched[0]
+    if not failures:
+        _check_labels(options, found)
     return jobs, failures, links
 
 
 def plan_group(options: Options, memory_gb: float) -> Plan:
     model, raw = _model(options), _raw(options)
-    found = cohorts.find_cohorts(
-        options.output_dir, _selection(options, model), need_spde=options.group_methods != ("classical",)
+    cohorts = select_cohorts(options, _selection(options, model), model, raw)
+    _check_labels(
+        options, [cohort.entities | {"sub": member.subject} for cohort in cohorts for member in cohort.members]
     )
-    subjects = {member.subject for cohort in found for member in cohort.members}
-    if lacking := [label for label in options.participants if label not in subjects]:
-        raise NoMatchError(
-            f"{options.output_dir} has no results for {listing(f'sub-{label}' for label in lacking)}. "
-            "Run the participant level for them."
-        )
-    if not options.participants and (absent := [f"sub-{label}" for label in raw.subjects() if label not in subjects]):
-        logger.warning("%s have no participant results that pass the filters, and are left out.", listing(absent))
-    sums = [cohorts.paired(found, name, weights) for name, _, weights in map(parse_contrast, options.session_contrasts)]
-    participants, jobs, failures, planned = Participants(raw.root / "participants.tsv"), [], [], set()
-    for cohort in [*found, *(cohort for each in sums for cohort in each)]:
+    participants, jobs, failures = Participants(raw.root / "participants.tsv"), [], []
+    for cohort in cohorts:
         try:
-            if analyses := plan_analyses(model, cohort, participants, options.group_methods):
-                own = cohort_jobs(cohort, analyses, options.analysis, options.output_dir)
-                check_memory(own, memory_gb)
-                jobs += own
+            analyses = plan_analyses(model, cohort, participants, options.group_methods)
+            own = cohort_jobs(cohort, analyses, options.analysis, options.output_dir) if analyses else []
+            check_memory(own, memory_gb)
         except BayesGLMError as error:
             failures.append(Failure.of(cohort.label, error))
             continue
-        planned |= {analysis.contrast.name for analysis in analyses}
+        jobs += own
         for analysis in analyses if options.dry_run else ():
             _show(
                 f"{' '.join([cohort.label, *analysis.folder])}: "
                 f"'{analysis.contrast.name}' in {len(analysis.members)} subjects; "
                 f"terms {listing(term.name for term in analysis.terms)}; methods {listing(analysis.methods)}"
             )
-    unmet = [
-        each
-        for each in model.run.contrasts
-        if each.name not in planned and model.path is None and not model.settings.drop_missing
-    ]
-    if not failures and (unmet or not jobs):
-        conditions = {
-            name for cohort in found for member in cohort.members for name in member.parts[0].example.conditions
-        }
-        name = next((name for each in unmet for name in each.regressors if name not in conditions), "")
-        raise DataError(
-            "No subject's saved model has the conditions of "
-            f"{listing(each.name for each in unmet) if unmet else 'any contrast'}. {suggest(name, conditions)}"
+    if not jobs and not failures:
+        raise NoMatchError(
+            "The group model selects no contrast of the participants. Check its edges and DummyContrasts."
         )
     return jobs, failures, {"raw": raw.root}
+
+
+def _check_labels(options: Options, found: Sequence[Entities]) -> None:
+    """A mistyped label must not hide behind one that matches."""
+    for key, wanted in (("sub", options.participants), ("ses", options.sessions), ("task", options.tasks)):
+        have = {entities[key] for entities in found if key in entities}
+        if (lacking := [f"{key}-{label}" for label in wanted if label not in have]) and (have or key != "ses"):
+            raise NoMatchError(
+                f"Nothing to analyse at the {options.level} level matches {listing(lacking)}. Correct or remove it."
+            )
 
 
 def _show(text: str) -> None:
@@ -191,10 +188,12 @@ def _subjects(options: Options, request: Request) -> list[str]:
                 known = {subject for dataset in datasets for subject in dataset.subjects()}
                 raise NoMatchError(f"{options.bids_dir} has no subject '{label}'. {suggest(label, known)}")
         return list(options.participants)
-    subjects = sorted({subject for dataset in datasets for subject in dataset.subjects()})
+    subjects = sorted(
+        {label for each in datasets for label in each.subjects() if any((each.root / f"sub-{label}").glob("**/func"))}
+    )
     if not subjects:
         raise MissingInputError(
-            f"{options.bids_dir} has no sub-* folders. Give a BIDS dataset, preprocessed with: {FMRIPREP_COMMAND}"
+            f"{options.bids_dir} has no sub-*/func folders. Give a BIDS dataset, preprocessed with: {FMRIPREP_COMMAND}"
         )
     return subjects
 

@@ -108,8 +108,8 @@ def check_plugin(name: str) -> None:
 
 def check_memory(jobs: Sequence[Job], available_gb: float) -> None:
     """Refuse jobs that would not fit, before any of them starts."""
-    largest = max(jobs, key=lambda job: job.memory_gb)
-    if largest.memory_gb > available_gb:
+    largest = max(jobs, key=lambda job: job.memory_gb, default=None)
+    if largest is not None and largest.memory_gb > available_gb:
         raise UsageError(
             f"The {largest.stage} step of {largest.label} needs about {largest.memory_gb * 1024:.0f} MB, but only "
             f"{available_gb * 1024:.0f} MB are allowed. Raise --mem-mb, or make the job smaller with --resample, "

@@ -5,12 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bids_bayesglm.errors import DataError, listing, suggest
 from bids_bayesglm.group.joint import draws_for_each
 from bids_bayesglm.group.pooling import IMPORTANCE_SAMPLES
-from bids_bayesglm.io.cohorts import Cohort
+from bids_bayesglm.io.cohorts import Cohort, find_cohorts, paired
+from bids_bayesglm.io.discovery import Selection
+from bids_bayesglm.io.index import Dataset
+from bids_bayesglm.io.model.description import Model
+from bids_bayesglm.io.model.expressions import parse_contrast
 from bids_bayesglm.io.model.grouplevel import GroupAnalysis, arrangements
 from bids_bayesglm.io.names import labels
-from bids_bayesglm.settings import AnalysisSettings
+from bids_bayesglm.settings import AnalysisSettings, Options
 from bids_bayesglm.workflows import group_steps
 from bids_bayesglm.workflows.group_outputs import GroupDestination, write_analysis
 from bids_bayesglm.workflows.jobs import Job, stamp
@@ -19,6 +24,28 @@ from bids_bayesglm.workflows.memory import Size
 logger = logging.getLogger(__name__)
 
 STEPS = {"joint": group_steps.joint_model, "two-level": group_steps.two_level, "classical": group_steps.classical}
+
+
+def select_cohorts(options: Options, selection: Selection, model: Model, raw: Dataset) -> list[Cohort]:
+    """The cohorts that the filters select, and those of the session contrasts."""
+    cohorts = find_cohorts(options.output_dir, selection, need_spde=options.group_methods != ("classical",))
+    if model.path is not None:
+        # The folder may hold results both by session and pooled. The model file says which it means.
+        cohorts = [each for each in cohorts if ("ses" in each.entities) != model.pools_sessions] or cohorts
+    for cohort in cohorts:
+        subjects = {member.subject for member in cohort.members}
+        if absent := [f"sub-{label}" for label in options.participants or raw.subjects() if label not in subjects]:
+            logger.warning("%s: %s have no participant results, and are left out.", cohort.label, listing(absent))
+    members = [member for cohort in cohorts for member in cohort.members]
+    for contrast in () if model.settings.drop_missing else model.run.contrasts:
+        if not any(member.has(contrast) for member in members):
+            conditions = {name for member in members for name in member.parts[0].example.conditions}
+            name = next((name for name in contrast.regressors if name not in conditions), "")
+            raise DataError(
+                f"No subject's saved model has the conditions of '{contrast.name}'. {suggest(name, conditions)}"
+            )
+    sums = [paired(cohorts, name, weights) for name, _, weights in map(parse_contrast, options.session_contrasts)]
+    return [*cohorts, *(cohort for each in sums for cohort in each)]
 
 
 def cohort_jobs(

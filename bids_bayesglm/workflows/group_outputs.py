@@ -10,7 +10,7 @@ from bids_bayesglm.arrays import Array
 from bids_bayesglm.inference.corrections import classical_maps, corrected_maps
 from bids_bayesglm.io import sidecars
 from bids_bayesglm.io.cohorts import Cohort
-from bids_bayesglm.io.derivatives import MapSet, remove_partial_files, software, write_maps
+from bids_bayesglm.io.derivatives import MapSet, remove_partial_files, report_leftovers, software, write_maps
 from bids_bayesglm.io.files import write_json
 from bids_bayesglm.io.images import Grid
 from bids_bayesglm.io.model.description import NamedContrast
@@ -97,7 +97,7 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
     label_of = term_labels(analysis.terms)
     for prefix, structures in destination.files():
         remove_partial_files(prefix.parent, f"{prefix.name}_")
-        grid = destination.grids[structures[0]]
+        grid, written = destination.grids[structures[0]], [Path(f"{prefix}_model.json")]
         for index, maps in terms.items():
             term = analysis.terms[index]
             sidecar = {
@@ -114,7 +114,7 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
                 ("", "") if label_of[term.name] is None else (f"_term-{label_of[term.name]}", f" {term.name}")
             )
             two_sided = {"p": {"Direction": "both"}} if term.test == "F" else {}
-            write_maps(
+            written += write_maps(
                 MapSet(
                     Path(f"{prefix}{ending}"), destination.method, analysis.contrast.name + title, sidecar, two_sided
                 ),
@@ -123,7 +123,9 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
                 settings,
                 units,
             )
-        _write_summaries(destination, prefix, {name: (loaded[name], covered[name]) for name in structures}, units)
+        written += _write_summaries(
+            destination, prefix, {name: (loaded[name], covered[name]) for name in structures}, units
+        )
         seconds = dict(zip(destination.grids, (each.seconds for each in results), strict=True))
         model = {
             "Method": destination.method,
@@ -135,7 +137,8 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
             "Sources": destination.sources,
             **software(),
         }
-        write_json(Path(f"{prefix}_model.json"), model)
+        write_json(written[0], model)
+        report_leftovers([path for path in prefix.parent.glob(f"{prefix.name}_*") if path not in written])
     for name, result in loaded.items():
         if result.details.get("EffectiveSampleSize", 1) < result.details.get("IntegrationPoints", 1) / 4:
             logger.warning(
@@ -161,7 +164,7 @@ def _term_maps(
 
 def _write_summaries(
     destination: GroupDestination, prefix: Path, structures: Mapping[str, tuple[Result, Any]], units: str
-) -> None:
+) -> list[Path]:
     """The count and the prevalence, which keeps the participants' thresholds, in the group's order if it can."""
     saved, settings = destination.participant_settings, destination.settings.inference
     thresholds = (
@@ -179,4 +182,4 @@ def _write_summaries(
         prefix, destination.method, destination.analysis.contrast.name, destination.sidecar, {"prevalence": source}
     )
     grid = destination.grids[next(iter(structures))]
-    write_maps(maps, values, grid, replace(settings, thresholds=thresholds, direction=saved["direction"]), units)
+    return write_maps(maps, values, grid, replace(settings, thresholds=thresholds, direction=saved["direction"]), units)

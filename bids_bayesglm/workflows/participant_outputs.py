@@ -1,5 +1,6 @@
 """Writing one unit's designs, maps and models."""
 
+import itertools
 import logging
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,15 @@ from bids_bayesglm.arrays import Array
 from bids_bayesglm.inference.corrections import classical_maps, corrected_maps
 from bids_bayesglm.inference.sampling import Target
 from bids_bayesglm.io import saved, sidecars
-from bids_bayesglm.io.derivatives import GENERATED_BY, MapSet, remove_partial_files, software, uri, write_maps
+from bids_bayesglm.io.derivatives import (
+    GENERATED_BY,
+    MapSet,
+    remove_partial_files,
+    report_leftovers,
+    software,
+    uri,
+    write_maps,
+)
 from bids_bayesglm.io.files import write_json
 from bids_bayesglm.io.model.description import Model
 from bids_bayesglm.io.names import HEMISPHERES, BidsFile, Entities, labels, stem, without
@@ -75,7 +84,7 @@ def write_unit(destination: Destination, **stages: list[Stored]) -> None:
         active = {method: writer.maps(method) for method in methods}
         for method in methods:
             writer.models(method, active[method])
-    writer.report_leftovers()
+    writer.tidy()
 
 
 class _Writer:
@@ -196,6 +205,7 @@ class _Writer:
                 "FormatVersion": saved.FORMAT_VERSION,
                 "Method": method,
                 "AnalysisID": self._to.analysis_id,
+                "RunModel": model.run_digest,
                 "Entities": unit.entities | entities,
                 "Runs": [stem(run.entities) for run in unit.runs],
                 "Conditions": self._conditions,
@@ -255,16 +265,16 @@ class _Writer:
             return arrays | saved.spde_arrays(self._results["fit"][index].evidence, self._results["fit"][index].fit)
         return arrays | {"effects": self._classical[index].effects, "covariances": self._classical[index].covariances}
 
-    def report_leftovers(self) -> None:
-        """Files of an earlier analysis of these runs are the user's to delete, but must not pass for new."""
-        own = {stem(entities | more) for entities, _ in self._names for more, _ in self._to.files()}
+    def tidy(self) -> None:
+        """Look at what else the folders hold for this unit, in any of its runs."""
+        own = {
+            stem(without(entities | more, "run", "dir")) for entities, _ in self._names for more, _ in self._to.files()
+        }
         stale = []
         for folder in {path.parent for path in self._written}:
-            for source in own:
-                remove_partial_files(folder, f"{source}_de")
-            files = (BidsFile(path) for path in folder.iterdir() if path not in self._written)
-            stale += [file.path for file in files if stem(without(file.entities, "desc", "contrast", "stat")) in own]
-        if stale:
-            logger.warning(
-                "%d files are left from an earlier analysis with other options, such as %s.", len(stale), min(stale)
-            )
+            for entities, more in itertools.product(self._names, self._to.files()):
+                remove_partial_files(folder, f"{stem(entities[0] | more[0])}_de")
+            for file in (BidsFile(path) for path in folder.iterdir() if path not in self._written):
+                if stem(without(file.entities, "run", "dir", "desc", "contrast", "stat")) in own:
+                    stale.append(file.path)
+        report_leftovers(stale)

@@ -82,6 +82,14 @@ def plan_subject(subject: str, request: Request) -> list[Unit]:
     for run in _with_events(runs, request):
         groups[stem(without(run.entities, *averaged))].append(run)
     units = [_plan_unit(without(group[0].entities, *averaged), group, sources, request) for group in groups.values()]
+    if any(node.level in ("Session", "Subject") for node in request.model.nodes):
+        kinds = {(unit.entities.get("ses"), unit.entities["task"]) for unit in units}
+        if len(kinds) < len(units) or len({task for _, task in kinds}) > 1:
+            logger.warning(
+                "%s: runs of different tasks or acquisitions are never averaged; %s stay apart.",
+                request.model.path,
+                listing(unit.label for unit in units),
+            )
     _report_unmet(units, drop=request.model.settings.drop_missing)
     return units
 

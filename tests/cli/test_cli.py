@@ -72,6 +72,8 @@ def occupy(dataset):
         (None, ("--mem-mb", "100"), 2, "Raise --mem-mb"),
         (None, ("--participant-label", "07"), 18, "no subject '07'"),
         (None, ("-t", "other"), 18, "task-sim"),
+        (None, ("-t", "sim", "typo"), 18, "task-typo"),
+        (None, ("--high-pass", "128"), 2, "in Hz"),
         (None, ("--space", "fsLR"), 18, "space-custom"),
         (None, ("--structures", "right"), 18, "hemi-L"),
         (None, ("--dummy-scans", "50"), 65, "degrees of freedom"),
@@ -99,6 +101,11 @@ def test_bad_input_gets_its_status_before_any_fitting(dataset, capsys, change, f
 
 def test_the_group_level_needs_participants(dataset, capsys):
     assert dataset.status(level="group") == 66 and "participant level" in capsys.readouterr().err
+
+
+def test_flags_of_the_other_level_are_named(dataset, capsys):
+    assert dataset.status("--dry-run", "--group_formula", "age") == 0
+    assert "--group-formula: no effect at the participant level" in capsys.readouterr().err
 
 
 def test_an_unwritable_output(dataset, tmp_path):

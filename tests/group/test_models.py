@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -64,10 +65,26 @@ def test_permutation_p_values_match_enumeration(rng, groups):
             for signs in itertools.product([1, -1], repeat=8)
         ]
     test = regression.permutation_test(maps, design, weights, 20000, 0)
+    test = replace(test, null_extremes=test.null_extremes[:, -1:])
     exact = (np.array(null)[:, None] >= test.estimate.t() - 1e-9).mean(axis=0)
     np.testing.assert_allclose(
         corrected_maps([test], "permutation", InferenceSettings((0.0,)))[0]["pcorrected"][0], exact, atol=0.012
     )
+
+
+def test_sign_flips_guard_against_a_small_group_with_a_larger_variance(rng):
+    design, errors = np.column_stack([np.ones(24), np.arange(24) < 6]), np.zeros(2)
+    for seed in range(200):
+        maps = rng.standard_normal((24, 200)) * (1 + design[:, 1:])
+        test = regression.permutation_test(maps, design, np.array([0.0, 1.0]), 199, seed)
+        both = test, replace(test, null_extremes=test.null_extremes[:, 1:])
+        errors += [corrected_maps([each], "permutation", InferenceSettings((0.0,)))[0]["active"].any() for each in both]
+    guarded, permuted = errors / 200
+    assert guarded < 0.12 and permuted > 0.25
+
+
+def test_redundant_rows_add_nothing():
+    assert regression.independent_rows(np.array([[1.0, -1, 0], [2, -2, 0], [0, 1, -1], [1, 0, -1]])) == [0, 2]
 
 
 def test_a_location_needs_enough_subjects_of_every_group():

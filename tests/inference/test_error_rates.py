@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
+from bids_bayesglm.errors import DataError
+from bids_bayesglm.inference import stages
 from bids_bayesglm.inference.corrections import Test, corrected_maps
 from bids_bayesglm.models.classical import Estimate
 from bids_bayesglm.settings import AnalysisSettings, InferenceSettings
 from bids_bayesglm.simulation.signals import sheet
 from bids_bayesglm.simulation.validation import Background, Planting, simulated_background, trial
+from bids_bayesglm.timeseries.design import Contrast
 from bids_bayesglm.workflows.participant import background_of
 from tests.datasets import Dataset
 
@@ -87,3 +90,46 @@ def test_a_permutation_p_value_counts_the_extremes_of_every_structure():
     for direction, p in expected.items():
         maps = corrected_maps(tests, "permutation", InferenceSettings((0.0,), direction=direction))
         np.testing.assert_allclose(maps[0]["pcorrected"][0], p)
+
+
+def with_condition(background, column, keep=None):
+    designs = [
+        replace(each, conditions=column[:, None], condition_names=("A",), keep=each.keep if keep is None else keep)
+        for each in background.designs
+    ]
+    return background.structures[0], designs, [Contrast("A", np.ones(1))]
+
+
+def test_a_condition_that_rests_on_one_volume_holds_the_error_rate(rng):
+    errors = 0
+    for seed in range(60):
+        prepared, designs, contrasts = with_condition(
+            simulated_background(sheet(10, 3.0), 100, 2.0, 0.0, rng, 1), np.r_[np.zeros(98), 0.1, 1]
+        )
+        (test,) = stages.classical_tests(
+            stages.prewhiten(prepared, designs, SETTINGS.noise, seed), contrasts, 399, seed
+        ).tests.values()
+        errors += corrected_maps([test], "permutation", SETTINGS.inference)[0]["active"].any()
+    assert stats.binomtest(int(errors), 60).proportion_ci(0.99).low <= 0.05
+
+
+def test_too_few_effective_degrees_of_freedom_are_an_error(rng):
+    prepared, designs, contrasts = with_condition(
+        simulated_background(sheet(6, 3.0), 100, 2.0, 0.0, rng, 1), np.sin(np.arange(100) / 3)
+    )
+    whitened = stages.prewhiten(prepared, designs, SETTINGS.noise, 0)
+    (fit,) = whitened.fits
+    uncertain = replace(fit, process=replace(fit.process, shared_error=0.1 * np.eye(6)))
+    with pytest.raises(DataError, match="effective degrees of freedom.*--ar-order"):
+        stages.classical_tests(replace(whitened, fits=[uncertain]), contrasts, 99, 0)
+
+
+def test_low_pass_filtered_data_get_a_warning(rng, caplog):
+    prepared, designs, _ = with_condition(
+        simulated_background(sheet(8, 3.0), 150, 2.0, 0.0, rng, 1), np.sin(np.arange(150) / 3)
+    )
+    stages.prewhiten(prepared, designs, SETTINGS.noise, 0)
+    assert not caplog.text
+    filtered = signal.sosfiltfilt(signal.butter(5, 0.1, fs=0.5, output="sos"), prepared.series[0]).astype(np.float32)
+    stages.prewhiten(replace(prepared, series=[filtered]), designs, SETTINGS.noise, 0)
+    assert "low-pass" in caplog.text

@@ -309,3 +309,22 @@ def test_gifti_maps_are_named():
     image = nib.GiftiImage.from_bytes(Grid({"right": 3}).encode({"right": np.eye(2, 3)}, ["a & <b>", "c\x07"]))
     assert [array.meta["Name"] for array in image.darrays] == ["a & <b>", "c"]
     assert image.meta["AnatomicalStructurePrimary"] == "CortexRight"
+
+
+def test_a_backup_in_a_subfolder_is_not_part_of_the_dataset(dataset, pristine):
+    backup = dataset.events().parent / "old" / dataset.events().name
+    backup.parent.mkdir()
+    backup.write_text("onset\tduration\ttrial_type\n5\t5\tA\n")
+    assert_same_design(dataset.design(), pristine.design())
+
+
+def test_a_raw_run_without_surface_data_is_reported(dataset, caplog):
+    assert dataset.plan() and "raw runs" not in caplog.text
+    dataset.bold(2).unlink()
+    assert len(dataset.plan()[0].runs) == 1 and "raw runs 'sub-01_task-sim_run-2' have no" in caplog.text
+
+
+def test_unrelated_derivatives_do_no_harm(dataset):
+    touch(dataset.root / "derivatives" / "other", "sub-01_long/mri/a", "sub-77/surf/a", "dataset_description.json")
+    assert dataset.status("--dry-run") == 0
+    assert dataset.status(output=dataset.root / "derivatives") == 2

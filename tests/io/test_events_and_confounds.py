@@ -290,3 +290,33 @@ def test_real_confounds_files(real_data, name):
     derivative = expected.get("rot_z_derivative1", expected.rot_z.diff())
     np.testing.assert_allclose(confounds.raw("rot_z_derivative1"), derivative, atol=1e-9)
     assert (~keep).sum() == len(expected.filter(like="non_steady").columns)
+
+
+def test_a_confound_wildcard_may_match_nothing_in_some_runs(dataset):
+    flags = ("--confounds", "motion_outlier*", "extra*")
+    with pytest.raises(DataError, match="'extra\\*', which no run has"):
+        dataset.plan(*flags)
+    edit_table(
+        dataset.confounds(), lambda columns: columns.assign(motion_outlier00=np.eye(80)[7], extra1=columns.rot_x)
+    )
+    first, second = dataset.plan(*flags)[0].designs.designs
+    assert (first.keep.sum(), second.keep.sum()) == (79, 80) and "extra1" in first.nuisance_names
+
+
+def test_events_with_no_condition_at_all_are_an_error(dataset):
+    write_events(dataset, [(10, 20, "n/a")])
+    with pytest.raises(DataError, match="no condition has a response"):
+        dataset.plan()
+
+
+def test_a_condition_whose_only_block_is_censored_is_absent(dataset):
+    write_events(dataset, [(0, 14, "A"), (80, 20, "B")], [1])
+    assert dataset.design("--dummy-scans", "12").present.tolist() == [False, True]
+
+
+def test_unequal_peaks_warn_and_can_share_one_scale(dataset, caplog):
+    write_events(dataset, [(10, 20, "A"), (80, 2, "B")])
+    assert dataset.design("--contrast", "d=A - B", "--regressor-scaling", "common").conditions[:, 1].max() < 0.6
+    assert "--regressor-scaling common" not in caplog.text
+    assert dataset.design("--contrast", "d=A - B").conditions[:, 1].max() == 1
+    assert "--regressor-scaling common" in caplog.text

@@ -66,7 +66,7 @@ def test_a_numeric_table_needs_no_key(tmp_path, title, separator):
     [
         ("onset\tx\n1,500\t1\n2,250\t1\n", "row 1 .*decimals or thousands"),
         ("onset\tx\n1,500\t1,5\n2.25\t1\n", "decimals or thousands"),
-        ("onset\tx\n1.500\t1,5\n", "decimals or thousands"),
+        ("onset\tx\n1.500\t1\n1,5\t1\n", "decimals or thousands"),
         ("onset\tx\n1\t1\nsoon\t1\n", r"column 'onset', row 2 \(line 3\).*not a finite number"),
         ("onset\tx\ninf\t1\n", "not a finite number"),
         ("onset\tx\n1_0\t1\n", "not a finite number"),

@@ -48,6 +48,8 @@ def transformed(*instructions):
         ({"Name": "Not", "Input": "y", "Output": "z"}, {"z": [0, 1, NAN, 0]}),
         ({"Name": "Product", "Input": ["x", "y"], "Output": "z"}, {"z": [1, 0, NAN, 12]}),
         ({"Name": "Sum", "Input": ["x", "y"], "Weights": [1, -2], "Output": "z"}, {"z": [-1, -2, NAN, 2]}),
+        ({"Name": "Threshold", "Input": "y", "Threshold": 1, "Binarize": True, "Output": "z"}, {"z": [1, 0, NAN, 1]}),
+        ({"Name": "Product", "Input": ["x", "x"], "Output": "z"}, {"z": [1, 4, 9, 36]}),
         ({"Name": "Copy", "Input": "x", "Output": "z"}, {"z": [1, -2, 3, 6]}),
         ({"Name": "Rename", "Input": "x", "Output": "z"}, {"z": [1, -2, 3, 6]}),
         ({"Name": "DropNA", "Input": "y", "Output": "z"}, {"z": [1, 0, 2]}),
@@ -90,6 +92,19 @@ def test_instructions_on_names():
     assert list(grouped) == ["rep", "csf"]
 
 
+def test_assign_changes_its_target():
+    variables = transformed({"Name": "Assign", "Input": "rep", "Target": "x", "TargetAttr": "duration"})
+    np.testing.assert_array_equal([variables["x"].durations, variables["x"].values], [[1, 10, 2, 2], [1, -2, 3, 6]])
+    np.testing.assert_array_equal(variables["rep"].durations, DURATIONS)
+
+
+def test_a_convolved_variable_keeps_its_units_and_is_not_convolved_again():
+    once = {"Name": "Convolve", "Input": "x"}
+    assert transformed(once, {"Name": "Demean", "Input": "x"})["x"].peak == transformed(once)["x"].peak
+    with pytest.raises(DataError, match="already convolved"):
+        transformed(once, {"Name": "Rename", "Input": "x", "Output": "z"}, {"Name": "Convolve", "Input": "z"})
+
+
 def test_assigned_durations_and_modulators_are_convolved_by_our_own_code():
     variables = transformed(
         {"Name": "Assign", "Input": "rep", "Target": "y", "TargetAttr": "duration", "Output": "z"},
@@ -107,6 +122,7 @@ def test_assigned_durations_and_modulators_are_convolved_by_our_own_code():
         ({"Name": "Demean", "Input": "x", "Groupby": "kind"}, "'Groupby' of Demean is not supported"),
         ({"Name": "Convolve", "Input": "x", "Model": "fir"}, "'fir' is not supported"),
         ({"Name": "Scale", "Input": "x", "Demean": "false"}, "true or false"),
+        ({"Name": "Convolve", "Input": ["x", "y"], "Derivative": [True, True]}, "true or false"),
         ({"Name": "Demean", "Input": "kind"}, "holds text"),
         ({"Name": "Product", "Input": ["x", "csf"], "Output": "z"}, "same rows"),
         ({"Name": "Product", "Input": ["x", "y"]}, "lacks the field 'Output'"),

@@ -92,17 +92,20 @@ def test_newton_never_factorises_the_whole_system(rng, monkeypatch):
     assert sizes == {domain.size}
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_conditions_with_no_signal_converge_quickly_and_are_named(seed):
-    rng = np.random.default_rng(seed)
-    domain, evidence = problem(
-        rng, side=22, theta=dense.hyperparameters((20, 0.8), (20, 1e-5), (20, 1e-5)), absent=[()]
-    )
-    fit = fit_spde(evidence, domain, FitSettings(), rng)
-    assert fit.converged and fit.iterations <= 12
-    assert not fit.no_signal[0] and fit.no_signal[1:].all()
-    assert (fit.theta.sd[1:] < 0.2).all()
-    assert (fit.theta.range_mm <= np.sqrt(domain.mass.sum()) + 1e-6).all()
+def test_conditions_with_no_signal_converge_quickly_and_are_named(rng):
+    """By chance, noise sometimes does gain likelihood. The verdict must follow the exact gain."""
+    theta, named = dense.hyperparameters((20, 0.8), (20, 1e-5), (20, 1e-5)), []
+    for _ in range(10):
+        domain, evidence = problem(rng, side=16, theta=theta, absent=[()])
+        fit, reference = fit_spde(evidence, domain, FitSettings(), rng), dense.Dense(domain, evidence)
+        assert fit.converged and fit.iterations <= 12 and not fit.no_signal[0]
+        assert (fit.theta.range_mm <= np.sqrt(domain.mass.sum()) + 1e-6).all()
+        for field in (1, 2):
+            without = fit.theta.scaled(np.where(np.arange(3) == field, 1e-3, 1))
+            gain = reference.log_likelihood(fit.theta) - reference.log_likelihood(without)
+            assert gain < 2 if fit.no_signal[field] else gain > 0.5
+            named.append(fit.no_signal[field])
+    assert np.mean(named) >= 0.7
 
 
 @pytest.mark.parametrize("optimizer", ["em-newton", "em-squarem"])

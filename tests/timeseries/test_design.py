@@ -77,10 +77,17 @@ def test_redundant_nuisance_costs_no_degrees_of_freedom(rng):
 
 
 def test_too_few_degrees_of_freedom_are_refused(rng):
-    short = design(rng.standard_normal((25, 1)), rng.standard_normal((25, 4)))
+    short = design(rng.standard_normal((43, 1)), rng.standard_normal((43, 4)))
     short.check(5)
-    with pytest.raises(DataError, match="leave 20 residual degrees of freedom.*needs 22"):
+    with pytest.raises(DataError, match="leave 38 residual degrees of freedom.*needs 40"):
         short.check(6)
+
+
+def test_a_nearly_constant_vertex_is_masked(rng):
+    run = 500 + rng.standard_normal((25, 40)) * np.r_[1e-3, np.ones(24)][:, None]
+    assert (
+        prepare([run], [np.ones(40, bool)], sheet(5), np.ones(25, bool), PreprocessSettings()).masked["Constant"] == 1
+    )
 
 
 def test_unusable_vertices_are_masked_and_counted_before_scaling(rng):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,3 +128,15 @@ def test_the_guard_restores_noise_that_pooling_hides(rng):
     fits, weights = fit_runs([series], [design], rng, ar_smoothing=0), np.array([1.0, 0.0])
     ratio = classical.guarded(fits, weights).variance / classical.estimate(fits, weights).variance
     assert ratio.min() >= 1 and np.median(ratio[4:]) == 1 and ratio[:4].min() > 1.3
+
+
+def test_low_pass_cosines_leave_the_estimates_sound(rng):
+    plain, times = make_design(120, rng), 2.0 * np.arange(120)
+    fast = cosine_drift(times, 0.25)[:, cosine_drift(times, 0.12).shape[1] :]
+    filtered = replace(plain, nuisance=np.column_stack([plain.nuisance, fast]))
+    series = ar_series([0.4], 900, 120, rng)
+    first, second = (
+        classical.estimate(fit_runs([series], [each], rng), np.array([1.0, 0.0])) for each in (plain, filtered)
+    )
+    assert np.corrcoef(first.effect, second.effect)[0, 1] > 0.95
+    assert second.t().std() == pytest.approx(1, abs=0.12)

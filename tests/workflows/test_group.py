@@ -2,10 +2,12 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from bids_bayesglm.io.saved import SavedModel
+from bids_bayesglm.timeseries.hrf import Events, convolve
 from tests.datasets import Dataset, edit_series, edit_table, load, sidecar, simulate, statmap, table
 
 MAPS = {
@@ -220,3 +222,58 @@ def test_a_saved_model_holds_the_fit(fitted):
     assert model.fit("left").theta.range_mm.tolist() == [described["Hyperparameters"][name]["RangeMM"] for name in "AB"]
     effects = model.support("left").to_vertices(model.evidence("left")[0].estimates()[0].T)
     np.testing.assert_allclose(effects[1], statmap(fitted.output / "sub-02", "classical", "B", "effect")[0], atol=1e-6)
+
+
+def test_the_trials_timing_does_not_pass_for_a_difference_in_effect(tmp_path):
+    """Every trial has the same response, but in the second session two of them overlap."""
+    dataset, rng = (
+        simulate(tmp_path / "bids", 6, subjects=3, sessions=2, runs=1, conditions=("A",)),
+        np.random.default_rng(0),
+    )
+    for session, extra in (("01", 150.0), ("02", 32.0)):
+        events = Events(np.array([10.0, 30, 60, 90, 120, extra]), np.ones(6), np.ones(6))
+        response = convolve(events, 2.0 * np.arange(80), "double-gamma")
+        for path in dataset.root.rglob(f"*ses-{session}*events.tsv"):
+            pd.DataFrame({"onset": events.onsets, "duration": 1, "trial_type": "A"}).to_csv(path, sep="\t", index=False)
+        for path in dataset.root.rglob(f"*ses-{session}*bold.func.gii"):
+            edit_series(
+                path, lambda data, own=response: 100 + 5 * (own - own.mean()) + 0.1 * rng.standard_normal(data.shape)
+            )
+    first, second = (
+        statmap(dataset.run() / "sub-01", "classical", "A", "effect", f"ses-0{n}_task-sim_hemi*").mean() for n in (1, 2)
+    )
+    assert second > 1.4 * first
+    folder = dataset.run("--session-contrast", "change=`02` - `01`", level="group") / "group"
+    for method in MAPS:
+        assert abs(statmap(folder, method, "A", "effect", "ses-change_*").mean()) < 0.02 * first
+
+
+def test_hemispheres_from_different_analyses_are_refused(tmp_path, capsys):
+    dataset, flags = simulate(tmp_path / "bids", 6, ("left", "right"), subjects=3, runs=1), ("--estimator", "classical")
+    dataset.run(*flags)
+    dataset.run(*flags, "--structures", "right", "--conditions", "B")
+    assert "both hemispheres" in refused(dataset, capsys, 65, "--group-method", "classical")
+    assert list(
+        dataset.run("--group-method", "classical", "--structures", "left", level="group").glob("group/*hemi-L*")
+    )
+
+
+def test_filters_apply_to_the_runs_behind_the_models(cohort, tmp_path, capsys):
+    assert "passes the filters" in refused(cohort, capsys, 18, "--session-label", "01")
+    (tmp_path / "filter.json").write_text('{"bold": {"desc": "preproc", "run": 1}, "t1w": null}')
+    assert cohort.status("--bids-filter-file", tmp_path / "filter.json", "--dry-run", level="group") == 0
+    two_runs = simulate(tmp_path / "other" / "bids", 6, subjects=1)
+    two_runs.run()
+    assert "only some of them" in refused(two_runs, capsys, 65, "--bids-filter-file", tmp_path / "filter.json")
+
+
+def test_term_names_and_leftovers(cohort, capsys):
+    edit_table(
+        cohort.root / "participants.tsv", lambda people: people.assign(site=[1, 1, 1, 2, 2, 2, 2, 1], income="1,500")
+    )
+    flags = ("--group-method", "classical", "--group-formula")
+    assert "'1,500'" in refused(cohort, capsys, 65, *flags, "income")
+    output = cohort.run(*flags, "C(site) + C(sex, contr.treatment('M'))", level="group")
+    assert {path.name.split("term-")[1].split("_")[0] for path in output.glob("group/*term-*")} == {"site2", "sexF"}
+    cohort.run(*flags, "1", level="group")
+    assert "left from an earlier analysis" in capsys.readouterr().err

@@ -325,3 +325,42 @@ def test_the_narps_model(real_data, tmp_path):
         rtol=1e-3,
     )
     assert not list(group.glob("node-betweenGroups/*contrast-gain*"))
+
+
+def test_a_model_file_reads_tables_as_they_are_spelt(dataset, rng):
+    for run in (1, 2):
+        edit_table(dataset.events(run), lambda events: events.assign(isA=events.trial_type == "A", unused="1,500"))
+        edit_table(dataset.confounds(run), lambda columns: columns.assign(RETROICOR_1=rng.standard_normal(80)))
+    steps = [{"Name": "Not", "Input": "isA", "Output": "B"}, {"Name": "Lag", "Input": "framewise_displacement"}]
+    node = {**RUN, "Contrasts": [], "DummyContrasts": {"Test": "t"}}
+    node["Transformations"] = {**RUN["Transformations"], "Instructions": steps}
+    node["Model"] = {
+        "X": ["B", "RETROICOR_*", "framewise_displacement"],
+        "HRF": {"Variables": ["B"], "Model": "double-gamma"},
+    }
+    design = dataset.design("-m", write_model(dataset, node))
+    assert design.nuisance_names == ("retroicor_1", "framewise_displacement", "constant")
+    np.testing.assert_allclose(design.conditions[:, 0], dataset.design().conditions[:, 1])
+
+
+def test_dataset_nodes_select_or_refuse(tmp_path, capsys):
+    dataset = simulate(tmp_path / "bids", 6, subjects=4, runs=1)
+    dataset.run("-m", write_model(dataset), "--estimator", "classical")
+
+    def outcome(edge=None, run=RUN, **fields):
+        edges = [{"Source": "run", "Destination": "dataset", "Filter": edge or {}}]
+        model = write_model(dataset, run, higher("Dataset", "contrast", **fields), Edges=edges)
+        capsys.readouterr()
+        return dataset.status("-m", model, "--group-method", "classical", "--dry-run", level="group"), "".join(
+            capsys.readouterr()
+        )
+
+    status, text = outcome({"subject": ["sub-01", "02", "03"]}, DummyContrasts={"Contrasts": ["A", "d"], "Test": "t"})
+    assert status == 0 and "'d' in 3 subjects" in text and "'B' in" not in text and "not fitted with" not in text
+    assert "not fitted with the Run node" in outcome(run={**RUN, "Model": {**RUN["Model"], "Options": {}}})[1]
+    for (status, text), expected, words in (
+        (outcome({"group": ["Patient"]}), 18, "'control', 'patient'"),
+        (outcome(Model={"X": [1, "sex.*"]}), 65, "uses 'sex.*'"),
+        (outcome(Model={"X": ["A", "B"]}), 65, "'contrast' in GroupBy"),
+    ):
+        assert status == expected and words in text

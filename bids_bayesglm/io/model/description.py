@@ -1,6 +1,7 @@
 """The description of an analysis that both the flags and a model file resolve to."""
 
 import fnmatch
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ class NamedContrast:
         return list(dict.fromkeys(name for row in self.rows for name, weight in row.items() if weight))
 
     def on(self, names: Sequence[str]) -> Contrast:
+        """The weights in the order of ``names``, which must hold all its regressors."""
+        assert set(self.regressors) <= set(names), self.name
         weights = np.array([[row.get(name, 0.0) for name in names] for row in self.rows])
         return Contrast(self.name, weights if self.test == "F" else weights[0])
 
@@ -97,13 +100,19 @@ class Model:
     def pools_sessions(self) -> bool:
         return any(node.level == "Subject" and "session" not in node.group_by for node in self.nodes)
 
+    @property
+    def run_digest(self) -> str:
+        """Tells run-level designs apart, whatever their contrasts."""
+        parts = (self.run.x, self.run.formula, self.run.instructions, self.settings.high_pass, self.low_pass)
+        return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
+
     def where(self, node: Node) -> str:
         return (
             f"{self.path}, node '{node.name}'"
             if self.path
             else "--group-formula"
             if node.level == "Dataset"
-            else "the design"
+            else "The design"
         )
 
     @classmethod

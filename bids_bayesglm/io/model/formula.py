@@ -54,6 +54,9 @@ class SafeFormula:
     def variables(self) -> list[str]:
         return sorted(set().union(*self._terms.values()))
 
+    def is_category(self, name: str) -> bool:
+        return bool(re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self._text))
+
     def require(self, available: Collection[str], source: object) -> None:
         for name in self.variables:
             if name not in available:
@@ -61,6 +64,9 @@ class SafeFormula:
 
     def matrix(self, data: Mapping[str, Array], rows: int) -> Matrix:
         frame = pd.DataFrame({name: data[name] for name in self.variables}, index=range(rows))
+        for name in filter(self.is_category, self.variables):
+            if data[name].dtype != object and (data[name] % 1 == 0).all():
+                frame[name] = data[name].astype(int)  # So that a level is named 2, not 2.0.
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

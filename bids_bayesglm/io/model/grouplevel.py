@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from bids_bayesglm.arrays import Array
-from bids_bayesglm.errors import DataError, MissingInputError, UsageError, listing, suggest
+from bids_bayesglm.errors import DataError, MissingInputError, NoMatchError, UsageError, listing, suggest
 from bids_bayesglm.group.regression import MIN_DOF, exchanges_subjects, rank
 from bids_bayesglm.io.cohorts import Cohort
 from bids_bayesglm.io.files import blaming
-from bids_bayesglm.io.index import LONG_NAMES, accepts
+from bids_bayesglm.io.index import accepts, parse_filters
 from bids_bayesglm.io.model.description import INTERCEPT, Model, NamedContrast, Node, distinct, expand, is_pattern
 from bids_bayesglm.io.model.formula import SafeFormula
 from bids_bayesglm.io.model.levels import by_contrast, node_inputs, node_outputs, of_contrasts
@@ -122,6 +122,14 @@ def _run_contrasts(model: Model, cohort: Cohort) -> list[NamedContrast]:
     """With flags: the contrasts that the participants have, and any new ones. With a model file: its own."""
     saved = {member.subject: [part.example for part in member.parts] for member in cohort.members}
     if model.path is not None:
+        if other := [
+            f"sub-{s}" for s, models in saved.items() if models[0].metadata.get("RunModel") != model.run_digest
+        ]:
+            logger.warning(
+                "%s were not fitted with the Run node of %s. Their saved models are used as they are.",
+                listing(other),
+                model.path,
+            )
         return model.run.all_contrasts(
             sorted({name for models in saved.values() for each in models for name in each.conditions})
         )
@@ -148,13 +156,18 @@ def _subgroups(node: Node, cohort: Cohort, participants: Participants) -> Iterat
         return list(variable.labels)
 
     for key, values in node.filters.items():
-        if key in ("subject", "session", "task"):
-            short = LONG_NAMES.get(key, key)
-            members = [
-                i for i in members if accepts({short: values}, {**cohort.entities, "sub": cohort.members[i].subject})
-            ]
-        elif key != "contrast":
-            members = [index for index, value in zip(members, column(key), strict=True) if value in values]
+        if key in ("session", "task") and not accepts(parse_filters({key: values}, node.name), cohort.entities):
+            return
+        if key not in ("contrast", "session", "task"):
+            have = [cohort.members[index].subject for index in members] if key == "subject" else column(key)
+            wanted = parse_filters({key: values}, node.name)["sub"] if key == "subject" else values
+            members = [index for index, value in zip(members, have, strict=True) if value in wanted]
+            if not members:
+                raise NoMatchError(
+                    f"The Filter into node '{node.name}' leaves no subject: "
+                    f"it asks for {key} {listing(values)}, and they "
+                    f"have {listing(sorted(set(have)))}. Correct it."
+                )
     if "subject" in node.group_by:
         raise DataError(f"Node '{node.name}': GroupBy 'subject' is not supported at the Dataset level. Remove it.")
     columns = {name: column(name) for name in node.group_by if name not in RESERVED}
@@ -177,7 +190,15 @@ class _Planner:
 
     def analyses(self, inputs: list[NamedContrast], members: list[int]) -> Iterator[GroupAnalysis]:
         node, names = self.node, [each.name for each in inputs]
-        within = "contrast" not in node.group_by and node.formula is None and bool(expand(node.x or (), names))
+        within = any(name in names for name in node.x or ()) or (
+            "contrast" not in node.group_by and bool(expand(node.x or (), names))
+        )
+        if within and ("contrast" in node.group_by or node.formula or node.instructions):
+            raise DataError(
+                f"{self.model.where(node)}: X lists contrasts, which is not supported with a Formula, "
+                "Transformations, or "
+                "'contrast' in GroupBy. Remove those, or make X [1]."
+            )
         for contrast in of_contrasts(self.model, node, inputs) if within else by_contrast(self.model, node, inputs):
             have = [index for index in members if self.cohort.members[index].has(contrast)]
             subjects = [self.cohort.members[index].subject for index in have]
@@ -198,7 +219,9 @@ class _Planner:
                 )
             else:
                 design, columns = self._design(subjects)
-                terms = self._terms(contrast, columns)
+                terms = self._terms(contrast, names, columns)
+            if not terms:
+                continue
             methods = ("classical",) if contrast.test == "F" else self.methods
             spare = max(len(contrast.rows), 1 if methods == ("joint",) else MIN_DOF)
             if len(have) < len(columns) + spare:
@@ -220,6 +243,10 @@ class _Planner:
         node, where, table = self.node, self.model.where(self.node), self.participants
         formula = None if node.formula is None else SafeFormula(node.formula, where)
         wanted = [name for name in (*(node.x or ()), *(formula.variables if formula else ())) if name != INTERCEPT]
+        if formula and INTERCEPT in formula.variables:
+            raise DataError(
+                f"{where}: '{INTERCEPT}' cannot be a variable. Write 1 for the intercept, or rename the column."
+            )
         variables = {}
         if wanted or node.instructions:
             named = [
@@ -232,7 +259,7 @@ class _Planner:
         with blaming(where):
             namespace.apply(node.instructions)
         for name in (*sorted(namespace.unknown), *wanted):
-            if not is_pattern(name) and not namespace.match([name]):
+            if not namespace.match([name]):
                 raise DataError(
                     f"{where} uses '{name}', which {table.path} does not give for these subjects. "
                     f"{suggest(name, namespace.variables)}"
@@ -254,9 +281,9 @@ class _Planner:
             self.model.where(self.node),
             [value for value in values if not re.fullmatch(r"[-+]?[\d.,]+", value)],
         )
-        if 0 < len(words) <= len(values) / 2 and f"C({name})" not in str(self.node.formula):
+        if len(words) <= len(values) / 2 and not (formula and formula.is_category(name)):
             raise DataError(
-                f"{self.participants.path}: '{name}' holds numbers, but also {listing(sorted(set(words)))}. "
+                f"{self.participants.path}: '{name}' holds numbers, but also {listing(sorted(set(words or values)))}. "
                 f"Write numbers only, or use C({name})."
             )
         if formula is None:
@@ -266,7 +293,7 @@ class _Planner:
                 f"{where}: every subject has '{name}' = '{values[0]}', so the design is rank-deficient. Leave it out."
             )
 
-    def _terms(self, source: NamedContrast, columns: list[str]) -> list[NamedContrast]:
+    def _terms(self, source: NamedContrast, inputs: list[str], columns: list[str]) -> list[NamedContrast]:
         """The node's contrasts under the design's own column names."""
 
         def column(name: str) -> str:
@@ -283,9 +310,10 @@ class _Planner:
                 f"{suggest(name, columns)}"
             )
 
-        dummy = tuple(name if is_pattern(name) else column(name) for name in self.node.dummy)
+        others = set(inputs) - {source.name, *columns}
+        dummy = tuple(name if is_pattern(name) else column(name) for name in self.node.dummy if name not in others)
         terms = replace(self.node, dummy=dummy).all_contrasts(columns)
-        if not terms:
+        if not terms and len(dummy) == len(self.node.dummy):
             raise DataError(
                 f"{self.model.where(self.node)} has no Contrasts or DummyContrasts, so it would give no maps. Add some."
             )
@@ -324,7 +352,9 @@ def arrangements(design: Array, weights: Array) -> float:
 def term_labels(terms: Sequence[NamedContrast]) -> dict[str, str | None]:
     """Each term's label in file names. ``C(group)[T.b]`` becomes ``groupB``, and the intercept has none."""
     short = {
-        term.name: re.sub(r"\b(?:C|center|scale)\(([^,()]*)[^()]*\)", r"\1", term.name).replace("[T.", "[")
+        term.name: re.sub(r"\b(?:C|center|scale)\(([^,()]*)(?:[^()]|\([^()]*\))*\)", r"\1", term.name).replace(
+            "[T.", "["
+        )
         for term in terms
     }
     if len(set(short.values())) < len(short):

@@ -14,6 +14,11 @@ def node_outputs(model: Model, run_contrasts: Sequence[NamedContrast]) -> dict[s
         if node.level != "Dataset":
             inputs = node_inputs(model, node, outputs)
             if node.x == (INTERCEPT,):
+                known = [INTERCEPT, *(each.name for each in inputs)]
+                if (
+                    odd := [name for name in node.dummy if not expand([name], known)]
+                ) and not model.settings.drop_missing:
+                    raise DataError(f"{model.where(node)}: DummyContrasts names '{odd[0]}'. {suggest(odd[0], known)}")
                 outputs[node.name] = [
                     out for each in by_contrast(model, node, inputs) for out in _averaged(model, node, each)
                 ]

@@ -110,7 +110,7 @@ def by_pybids(
         raise DataError(f"pybids could not apply it: {error}") from error
     prefix = "input0" if name == "Factor" else "result"
     return {
-        label.removeprefix(prefix): _unwrap(result, inputs[0])
+        label.removeprefix(prefix): _unwrap(result, groups.get("target", inputs)[0])
         for label, result in collection.variables.items()
         if label.startswith(prefix)
     }

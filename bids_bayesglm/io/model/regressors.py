@@ -9,7 +9,7 @@ import numpy as np
 
 from bids_bayesglm.arrays import Array
 from bids_bayesglm.errors import DataError, listing
-from bids_bayesglm.io.confounds import Confounds, current_name
+from bids_bayesglm.io.confounds import Confounds, current_name, first_row_filled
 from bids_bayesglm.io.events import EventTable, conditions_of
 from bids_bayesglm.io.files import blaming
 from bids_bayesglm.io.model.description import INTERCEPT, Model, Node, is_pattern
@@ -47,11 +47,21 @@ def build_regressors(model: Model, run: RunTables) -> Regressors:
     node = model.run
     namespace = Namespace(_conditions(model.settings, run) if node.x is None else _variables(node, run), run.timing)
     available = set(namespace.variables)
+    # Confounds have their current names, but a wildcard may follow the file's own spelling.
+    namespace.groups = {each: [each, *run.confounds.match(each)] for each in node.x or () if is_pattern(each)}
     with blaming(f"{model.where(node)}, applied to {run.events.table.path if run.events else run.image}"):
         namespace.apply(node.instructions)
         columns = dict(namespace.variables) if node.x is None else _columns(node, namespace, run)
     if node.x is None:
-        _add(columns, {name: run.confounds.raw(name) for name in run.confounds.select(model.settings.confounds)})
+        wanted = model.settings.confounds
+        # A wildcard may match nothing in some runs. Outlier columns exist only where there were outliers.
+        empty = [
+            each for each in wanted or () if is_pattern(each) and run.confounds.path and not run.confounds.match(each)
+        ]
+        namespace.unknown |= {each for each in empty if "outlier" not in each.lower()}
+        available |= set(run.confounds.names)
+        chosen = run.confounds.select(wanted and ([each for each in wanted if each not in empty] or ["none"]))
+        _add(columns, {name: run.confounds.raw(name) for name in chosen})
     for name, column in columns.items():
         if column.role == "confound":
             columns[name] = column.with_values(run.confounds.filled(name, column.values, keep))
@@ -109,7 +119,9 @@ def _variables(node: Node, run: RunTables) -> dict[str, Variable]:
     mentioned = [*(node.x or ()), *(name for step in node.instructions for name in step.inputs)]
     names = {name: name for name in run.confounds.names}
     names |= {name: current_name(name) for name in mentioned if run.confounds.match(name) == [current_name(name)]}
-    variables = {name: Variable(run.confounds.raw(column), role="confound") for name, column in names.items()}
+    variables = {
+        name: Variable(first_row_filled(run.confounds.raw(column)), role="confound") for name, column in names.items()
+    }
     if run.events is not None:
         table, times = run.events.table, {"onsets": run.events.onsets, "durations": run.events.durations}
         for column in table.columns:

@@ -177,7 +177,7 @@ def _instruction(content: object, where: str, usable: list[str]) -> Instruction:
             options[key] = values
         if key in ("input", "output") and not (values and all(isinstance(each, str) for each in values)):
             raise DataError(f"{where}: '{key.title()}' must be a name or a list of names. Correct it.")
-        if key in _SWITCHES and not all(isinstance(each, bool) for each in values):
+        if key in _SWITCHES and not all(isinstance(each, bool) for each in ([value] if name == "Convolve" else values)):
             raise DataError(f"{where}: '{key.title()}' must be true or false, without quotes. Correct it.")
         if key in _CHOICES and not all(each in _CHOICES[key] for each in values):
             raise DataError(f"{where}: '{key}' must be one of {listing(filter(None, _CHOICES[key]))}. Correct it.")

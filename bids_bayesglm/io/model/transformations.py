@@ -49,6 +49,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     "ToDense": NAMING,
 }
 COMBINING = ("And", "Or", "Product", "Sum")
+KEEP_UNITS = ("Demean", "Lag", "Orthogonalize")
 TAKES_TEXT = ("Assign", "Copy", "Delete", "DropNA", "Factor", "Filter", "Group", "Rename", "Replace", "Select", "Split")
 DERIVATIVE_ENDINGS = ("", "_derivative", "_dispersion")
 
@@ -94,7 +95,9 @@ class Namespace:
         elif step.name in COMBINING:
             self._combine(step, inputs, found)
         else:
-            for index, (name, output) in enumerate(zip(inputs, _output_names(step, list(inputs)), strict=True)):
+            # Assign changes its target; the others change their input.
+            changed = [str(_options_for(step, i, len(inputs)).get("target", name)) for i, name in enumerate(inputs)]
+            for index, (name, output) in enumerate(zip(inputs, _output_names(step, changed), strict=True)):
                 if name in found:
                     results = self._transform(step, found[name], _options_for(step, index, len(inputs)))
                     if step.name in ("Factor", "Rename") and self.variables.get(name) is found[name]:
@@ -105,7 +108,9 @@ class Namespace:
         inputs: dict[str, Variable | None] = {}
         for pattern in step.inputs:
             if names := self.match([pattern]):
-                inputs.update({name: self.variables[name] for name in names})
+                # A product may take one variable twice.
+                mark = f" ({len(inputs) + 1})" if step.name in COMBINING and inputs.keys() & set(names) else ""
+                inputs.update({name + mark: self.variables[name] for name in names})
             elif step.name in ("And", "Or") and re.search("[<>=]", pattern):
                 inputs[pattern] = evaluate(pattern, self.variables)
             elif not is_pattern(pattern):
@@ -160,15 +165,19 @@ class Namespace:
         if step.name == "Replace":
             return operations.replace_values(variable, options)
         if step.name == "Assign":
-            return operations.by_pybids(
-                "Assign", [variable], options, {"target": list(self._others(options["target"], variable).values())[:1]}
-            )
-        if step.name == "Orthogonalize":
-            return {"": operations.orthogonalize(variable, list(self._others(options["other"], variable).values()))}
+            targets = list(self._others(options["target"], variable).values())
+            if len(targets) > 1:
+                raise DataError("Target matches several variables. Name one for each input.")
+            return operations.by_pybids("Assign", [variable], options, {"target": targets})
         if step.name == "Lag" and (variable.onsets is not None or variable.missing.any()):
             raise DataError("Lag shifts volumes, so it needs a confound or a convolved variable with no n/a.")
-        values = operations.by_pybids(step.name, [variable], options)[""].values
-        return {"": variable.with_values(np.where(variable.missing, np.nan, values) if step.name == "Not" else values)}
+        if step.name == "Orthogonalize":
+            result = operations.orthogonalize(variable, list(self._others(options["other"], variable).values()))
+        else:
+            result = operations.by_pybids(step.name, [variable], options)[""]
+        if step.name in ("Not", "Threshold"):
+            result = result.with_values(np.where(variable.missing, np.nan, result.values))
+        return {"": replace(result, peak=variable.peak) if step.name in KEEP_UNITS else result}
 
     def _events(self, variable: Variable) -> Events:
         assert self._timing is not None
@@ -183,13 +192,18 @@ class Namespace:
 
     def _convolve(self, variable: Variable, hrf: str, derivatives: int) -> dict[str, Variable]:
         assert self._timing is not None
+        if variable.convolved:
+            raise DataError("It is already convolved. Name it in only one Convolve, or in Model.HRF, not both.")
         events, times = self._events(variable), self._timing.frame_times
         if variable.missing.any():
             logger.info("%d events with a value of n/a are left out of a convolved variable.", variable.missing.sum())
         peak = unit_peak(events, times, hrf)
         return {
             ending: Variable(
-                convolve(events, times, hrf, order), role="derivative" if order else variable.role, peak=peak
+                convolve(events, times, hrf, order),
+                role="derivative" if order else variable.role,
+                peak=peak,
+                convolved=True,
             )
             for order, ending in enumerate(DERIVATIVE_ENDINGS[: derivatives + 1])
         }

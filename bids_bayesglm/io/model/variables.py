@@ -14,6 +14,7 @@ from bids_bayesglm.arrays import Array
 from bids_bayesglm.errors import DataError, suggest
 from bids_bayesglm.io.tables import Table
 
+TRUTH = {"true": 1.0, "false": 0.0}
 COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
@@ -35,11 +36,18 @@ class Variable:
     role: str = "condition"
     peak: float | None = None
     spelling: Array | None = None
+    convolved: bool = False
 
     @classmethod
     def from_table(cls, table: Table, column: str, rows: Array, **more: Any) -> "Variable":
         text = np.array(table.text(column), object)[rows]
-        return cls(table.numbers(column)[rows] if table.is_numeric(column) else text, spelling=text, **more)
+        if {cell.lower() for cell in text if cell} <= TRUTH.keys():
+            return cls(np.array([TRUTH[cell.lower()] if cell else np.nan for cell in text]), spelling=text, **more)
+        try:
+            return cls(table.numbers(column)[rows], spelling=text, **more)
+        except DataError:
+            # It may never be used. As text, it is refused wherever a number is needed.
+            return cls(text, spelling=text, **more)
 
     @property
     def is_text(self) -> bool:
@@ -126,6 +134,8 @@ def evaluate(query: str, variables: Mapping[str, Variable], like: Variable | Non
 
 
 def _compare(variable: Variable, comparison: type, value: object) -> Array:
+    if not variable.is_text:
+        value = TRUTH.get(str(value).lower(), value)
     if variable.is_text or isinstance(value, str):
         if comparison not in (ast.Eq, ast.NotEq):
             raise ValueError("text can only be compared with == or !=")
