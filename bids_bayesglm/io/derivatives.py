@@ -64,14 +64,18 @@ def uri(path: Path, links: Mapping[str, Path]) -> str:
 
 
 def write_dataset_files(output: Path, links: Mapping[str, Path]) -> None:
-    known = Dataset(output).description.get("DatasetLinks", {})
+    """The description keeps the links that earlier jobs made."""
+    every = {
+        **Dataset(output).description.get("DatasetLinks", {}),
+        **{name: root.as_uri() for name, root in links.items()},
+    }
     description = {
         "Name": "Spatial Bayesian GLM of task fMRI",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": GENERATED_BY,
-        "SourceDatasets": [{"URL": root.as_uri()} for root in links.values()],
-        "DatasetLinks": {**known, **{name: root.as_uri() for name, root in links.items()}},
+        "SourceDatasets": [{"URL": url} for url in dict.fromkeys(every.values())],
+        "DatasetLinks": every,
     }
     write_json(output / "dataset_description.json", description)
     if not (output / ".bidsignore").exists():

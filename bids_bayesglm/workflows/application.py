@@ -92,6 +92,7 @@ def plan_participants(options: Options, memory_gb: float) -> Plan:
     links = derivatives.dataset_links(raw.root, (each.root for each in request.derivatives))
     jobs, failures, unmatched = [], [], []
     found: list[Entities] = []
+    used = {"raw"}
     for subject in track(_subjects(options, request), "checking subjects"):
         try:
             units = plan_subject(subject, request)
@@ -106,6 +107,12 @@ def plan_participants(options: Options, memory_gb: float) -> Plan:
                 failures.append(Failure.of(f"sub-{subject}", error))
             continue
         jobs += own
+        used |= {
+            name
+            for name, root in links.items()
+            for unit in units
+            if any(path.is_relative_to(root) for path in unit.paths)
+        }
         found += [run.entities for unit in units for run in unit.runs]
         for unit in units if options.dry_run else ():
             _show(_describe(unit, own))
@@ -113,7 +120,7 @@ def plan_participants(options: Options, memory_gb: float) -> Plan:
         raise unmatched[0]
     if not failures:
         _check_labels(options, found)
-    return jobs, failures, links
+    return jobs, failures, {name: root for name, root in links.items() if name in used}
 
 
 def plan_group(options: Options, memory_gb: float) -> Plan:

@@ -71,6 +71,11 @@ class Unit:
     designs: Designs
 
     @property
+    def paths(self) -> list[Path]:
+        """The images, surfaces and masks."""
+        return [path for each in self.structures for path in (*each.images, *each.surface.paths, *each.mask_paths)]
+
+    @property
     def label(self) -> str:
         return stem(without(self.entities, "space", "den", "res"))
 

@@ -69,6 +69,7 @@ def test_sidecars_say_what_the_maps_are(results, pristine):
         f"bids:fmriprep:{pristine.bold(2).relative_to(pristine.fmriprep)}" in active["Sources"]
         and links["fmriprep"] == pristine.fmriprep.as_uri()
     )
+    assert set(links) == {"raw", "fmriprep"}
     left = model_json(results)["Structures"]["left"]
     assert (
         left["Converged"]
