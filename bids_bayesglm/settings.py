@@ -1,7 +1,7 @@
 """Frozen settings, one class for each step, so that a change redoes only the steps that it affects."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_bayesglm.errors import UsageError, listing
@@ -143,6 +143,10 @@ class InferenceSettings:
                     f"{flag} {count} cannot resolve --alpha {self.alpha}. "
                     f"Give at least {math.ceil(1 / self.alpha)}, and better {math.ceil(20 / self.alpha)}."
                 )
+
+    def for_draws(self) -> "InferenceSettings":
+        """These settings, with those that do not affect the posterior maps at fixed values."""
+        return replace(self, correction="permutation", n_permutations=1_000_000)
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def check_output_dir(output: Path, inputs: Sequence[Path]) -> None:
 def dataset_links(raw: Path, derivatives: Iterable[Path]) -> dict[str, Path]:
     """A name for each input dataset, for BIDS URIs."""
     links = {"raw": raw}
-    for root in derivatives:
+    for root in (root for root in derivatives if root != raw):
         name = labels([root.name])[root.name]
         while links.setdefault(name, root) != root:
             name += "X"

@@ -50,84 +50,60 @@ def _size(unit: Unit, structure: StructurePlan, settings: AnalysisSettings) -> S
 
 
 def _structure_jobs(owner: str, unit: Unit, structure: StructurePlan, settings: AnalysisSettings) -> dict[str, Job]:
+    """Each job gets only the settings that it uses, so that a change redoes no more than it must."""
     jobs: dict[str, Job] = {}
 
     def add(
-        stage: str, function: Callable[..., Any], memory_gb: float, needs: Mapping[str, str], **arguments: Any
+        stage: str, function: Callable[..., Any], memory_gb: float, arguments: dict[str, Any], **needs: str
     ) -> None:
         upstream = {name: jobs[source] for name, source in needs.items()}
         jobs[stage] = Job(owner, f"{unit.label} {structure.name}", stage, function, arguments, upstream, memory_gb)
 
-    size, designs, inference, seed = (
-        _size(unit, structure, settings),
-        unit.designs.designs,
-        settings.inference,
-        settings.seed,
-    )
+    size, inference = _size(unit, structure, settings), settings.inference
     sessions = tuple(session_runs(unit).values())
     contrasts = [replace(each.on(list(unit.designs.scales)), subsets=sessions) for each in unit.designs.contrasts]
     spde, smoothing = settings.fit.estimator == "spde", settings.fit.classical_smoothing
     flips = inference.n_permutations if inference.correction == "permutation" else 0
+    noise = {"designs": unit.designs.designs, "settings": settings.noise, "seed": settings.seed}
+    tests = {
+        "contrasts": contrasts,
+        "n_permutations": inference.n_permutations if spde else flips,
+        "seed": settings.seed,
+    }
     file_values = max(size.volumes) * (size.vertices if structure.grid.axis is None else len(structure.grid.axis))
-    add(
-        "preprocess",
-        preprocess,
-        size.preprocess(file_values),
-        {},
-        images=[stamp(path) for path in structure.images],
-        structure=structure.name,
-        keeps=[design.keep for design in designs],
-        mesh=structure.surface.mesh,
-        mask=structure.mask,
-        settings=settings.preprocess,
-    )
-    add(
-        "prewhiten",
-        stages.prewhiten,
-        size.prewhiten(),
-        {"prepared": "preprocess"},
-        designs=designs,
-        settings=settings.noise,
-        seed=seed,
-    )
-    tests = {"contrasts": contrasts, "n_permutations": inference.n_permutations if spde else flips, "seed": seed}
-    add("classical", stages.classical_tests, size.classical(), {"whitened": "prewhiten"}, **tests)
+
+    add("preprocess", preprocess, size.preprocess(file_values), _inputs(unit, structure, settings.preprocess))
+    add("prewhiten", stages.prewhiten, size.prewhiten(), noise, prepared="preprocess")
+    add("classical", stages.classical_tests, size.classical(), tests, whitened="prewhiten")
     if smoothing:
-        own = {**tests, "n_permutations": flips, "fwhm_mm": smoothing, "designs": designs, "settings": settings.noise}
-        add("smoothed", smoothed_classical, size.calibration(), {"prepared": "preprocess"}, **own)
+        smoothed = noise | tests | {"n_permutations": flips, "fwhm_mm": smoothing}
+        add("smoothed", smoothed_classical, size.calibration(), smoothed, prepared="preprocess")
     if spde:
-        fitting = replace(settings.fit, classical_smoothing=0.0)
-        components = max(POINTS_A_CONDITION * size.conditions, 60) if fitting.hyperparameters == "integrate" else 1
-        add(
-            "fit",
-            fit,
-            size.fit(direct=fitting.optimizer == "em-squarem"),
-            {"whitened": "prewhiten"},
-            settings=fitting,
-            seed=seed,
-        )
-        drawing = replace(inference, correction="permutation", n_permutations=1_000_000)
-        memory = size.posterior(len(inference.thresholds), components)
+        fitting = {"settings": replace(settings.fit, classical_smoothing=0.0), "seed": settings.seed}
+        add("fit", fit, size.fit(direct=settings.fit.optimizer == "em-squarem"), fitting, whitened="prewhiten")
+        points = max(POINTS_A_CONDITION * size.conditions, 60) if settings.fit.hyperparameters == "integrate" else 1
+        drawing = {"contrasts": contrasts, "settings": inference.for_draws(), "seed": settings.seed}
         add(
             "excursions",
             stages.summarise_posterior,
-            memory,
-            {"fitted": "fit"},
-            contrasts=contrasts,
-            settings=drawing,
-            seed=seed,
+            size.posterior(len(inference.thresholds), points),
+            drawing,
+            fitted="fit",
         )
         needs = {"prepared": "preprocess", "whitened": "prewhiten", "unsmoothed": "classical"}
-        add(
-            "calibration",
-            stages.calibrate,
-            size.calibration(),
-            needs,
-            designs=designs,
-            settings=settings.noise,
-            **tests,
-        )
+        add("calibration", stages.calibrate, size.calibration(), noise | tests, **needs)
     return jobs
+
+
+def _inputs(unit: Unit, structure: StructurePlan, settings: PreprocessSettings) -> dict[str, Any]:
+    return {
+        "images": [stamp(path) for path in structure.images],
+        "structure": structure.name,
+        "keeps": [design.keep for design in unit.designs.designs],
+        "mesh": structure.surface.mesh,
+        "mask": structure.mask,
+        "settings": settings,
+    }
 
 
 def preprocess(
@@ -143,11 +119,7 @@ def preprocess(
 
 def background_of(unit: Unit, settings: PreprocessSettings) -> Background:
     """A unit's real runs, for a validation study."""
-    keeps = [design.keep for design in unit.designs.designs]
-    prepared = [
-        preprocess([stamp(path) for path in each.images], each.name, keeps, each.surface.mesh, each.mask, settings)
-        for each in unit.structures
-    ]
+    prepared = [preprocess(**_inputs(unit, structure, settings)) for structure in unit.structures]
     return Background([each.surface.mesh for each in unit.structures], prepared, unit.designs.designs)
 
 
