@@ -29,15 +29,19 @@ def allocated_bytes(root: Path, output: Path, count: int) -> dict[str, int]:
     """The most that each step over all subjects allocates. A process's size is too coarse to show a map."""
     peaks = {}
 
-    def traced(step, **arguments):
-        tracemalloc.start()
-        result = step(**arguments)
-        peaks[step.__name__] = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return result
+    def traced(step):
+        @functools.wraps(step)
+        def call(**arguments):
+            tracemalloc.start()
+            result = step(**arguments)
+            peaks[step.__name__] = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            return result
 
-    steps = {name: getattr(group_steps, name) for name in ("joint_model", "two_level", "classical")}
-    with mock.patch.multiple(group_steps, **{name: functools.partial(traced, step) for name, step in steps.items()}):
+        return call
+
+    steps = {name: traced(getattr(group_steps, name)) for name in ("joint_model", "two_level", "classical")}
+    with mock.patch.multiple(group_steps, **steps):
         assert app([str(root), str(output), "group", "--plugin", "Linear", *labels(count)]) == 0
     return peaks
 
