@@ -55,7 +55,7 @@ class Failure:
 
 
 class WatchedMultiProc(plugins.MultiProcPlugin):
-    """MultiProc that reports a killed worker, where nipype's own waits for ever (nipype#2548)."""
+    """MultiProc that reports a killed worker, where nipype's own waits for ever."""
 
     pool: ProcessPoolExecutor
 
