@@ -309,9 +309,14 @@ def _running(parser: argparse.ArgumentParser) -> None:
     add("--version", action="version", version=f"bids-bayesglm {__version__}", help="show the version and exit")
 
 
+def given_flags(namespace: argparse.Namespace) -> dict[str, Any]:
+    """The values by destination, with lists as the tuples that frozen settings hold."""
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in vars(namespace).items()}
+
+
 def to_options(namespace: argparse.Namespace) -> Options:
     """Frozen settings from the flags that were given; the defaults are the settings' own."""
-    given = {key: tuple(value) if isinstance(value, list) else value for key, value in vars(namespace).items()}
+    given = given_flags(namespace)
     if "model" in given and (clashes := [flag for key, flag in IN_MODEL_FILE.items() if key in given]):
         raise UsageError(f"{clashes[0]} cannot be combined with --model. Describe it in the model file.")
     for key, prefix in (

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_bayesglm.cli.main import guarded
-from bids_bayesglm.cli.parser import Flags, absolute
+from bids_bayesglm.cli.parser import Flags, absolute, given_flags
 from bids_bayesglm.settings import STRUCTURES, SimulationSettings
 
 
@@ -58,10 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Simulate a dataset, and return the exit status."""
-    given: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, list) else value
-        for key, value in vars(build_parser().parse_args(argv)).items()
-    }
+    given = given_flags(build_parser().parse_args(argv))
     output, verbose = given.pop("output_dir"), given.pop("verbose", False)
     return guarded(lambda: _run(output, given), verbose=verbose)
 

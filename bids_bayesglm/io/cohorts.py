@@ -15,7 +15,16 @@ from bids_bayesglm.io.discovery import Selection
 from bids_bayesglm.io.images import CIFTI_NAMES, Grid
 from bids_bayesglm.io.index import accepts
 from bids_bayesglm.io.model.description import NamedContrast
-from bids_bayesglm.io.names import ENTITY_ORDER, HEMISPHERES, BidsFile, Entities, labels, stem, without
+from bids_bayesglm.io.names import (
+    ENTITY_ORDER,
+    HEMISPHERES,
+    BidsFile,
+    Entities,
+    acquisition_stem,
+    labels,
+    stem,
+    without,
+)
 from bids_bayesglm.io.saved import SavedModel
 
 logger = logging.getLogger(__name__)
@@ -75,7 +84,7 @@ class Cohort:
 
     @property
     def label(self) -> str:
-        return stem(without(self.entities, "space", "den", "res"))
+        return acquisition_stem(self.entities)
 
     def models(self, method: str, structure: str) -> list[SavedModel]:
         return [part.models[method][structure] for member in self.members for part in member.parts]

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -121,7 +121,10 @@ def write_maps(
 ) -> list[Path]:
     """Write each statistic of ``structures[name][statistic]``: (vertices,), or (thresholds, vertices)."""
     written = []
-    for statistic, example in next(iter(structures.values())).items():
+    statistics = next(iter(structures.values()))
+    if "F" in statistics:
+        settings = replace(settings, direction="both")  # An F test has no side.
+    for statistic, example in statistics.items():
         sidecar = {
             **maps.sidecar,
             **statistic_fields(maps.method, statistic, settings, units),

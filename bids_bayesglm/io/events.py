@@ -36,8 +36,11 @@ def has_events(path: Path | None) -> bool:
     return path is not None and any(read_table(path, "onset").text("onset"))
 
 
-def read_events(path: Path, timing: Timing) -> EventTable:
+def read_events(path: Path, timing: Timing) -> EventTable | None:
+    """None where :func:`has_events` is false."""
     table = read_table(path, "onset")
+    if not any(table.text("onset")):
+        return None
     onsets, durations = table.numbers("onset"), table.numbers("duration")
     rows = np.flatnonzero(~np.isnan(onsets))
     if rows.size < len(table):

@@ -66,6 +66,11 @@ def stem(entities: Mapping[str, str]) -> str:
     return "_".join(f"{key}-{entities[key]}" for key in keys)
 
 
+def acquisition_stem(entities: Mapping[str, str]) -> str:
+    """The name without its space, as in the raw dataset and in the log."""
+    return stem(without(entities, "space", "den", "res"))
+
+
 def labels(names: Iterable[str]) -> dict[str, str]:
     """A distinct alphanumeric label for each name, also on file systems that ignore case."""
     result: dict[str, str] = {}

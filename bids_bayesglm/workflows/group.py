@@ -53,7 +53,7 @@ def cohort_jobs(
 ) -> list[Job]:
     """``analyses`` must not be empty."""
     jobs: list[Job] = []
-    results: dict[tuple[int, str], list[Job]] = {(i, m): [] for i, each in enumerate(analyses) for m in _methods(each)}
+    results: dict[tuple[int, str], list[Job]] = {(i, m): [] for i, each in enumerate(analyses) for m in each.methods}
     for structure in cohort.structures:
         jobs += _structure_jobs(cohort, structure, analyses, settings, results)
     grids = {structure: cohort.grid(structure) for structure in cohort.structures}
@@ -62,7 +62,7 @@ def cohort_jobs(
         label = labels(each.contrast.name for each in analyses if each.folder == analysis.folder)[
             analysis.contrast.name
         ]
-        for method in _methods(analysis):
+        for method in analysis.methods:
             destination = GroupDestination.of(cohort, analysis, method, label, grids, settings, output)
             needs = {"results": results[index, method], "shared": [job for job in jobs if job.stage == "pooling"]}
             name = _label(cohort, analysis)
@@ -70,12 +70,6 @@ def cohort_jobs(
                 Job("group", name, f"write {method}", write_analysis, {"destination": destination}, needs, writes=True)
             )
     return jobs
-
-
-def _methods(analysis: GroupAnalysis) -> tuple[str, ...]:
-    """F tests are classical alone."""
-    only_f = all(term.test == "F" for term in analysis.terms)
-    return ("classical",) if only_f else analysis.methods
 
 
 def _label(cohort: Cohort, analysis: GroupAnalysis) -> str:
@@ -89,7 +83,7 @@ def _structure_jobs(
     settings: AnalysisSettings,
     results: Mapping[tuple[int, str], list[Job]],
 ) -> list[Job]:
-    joint = [analysis for analysis in analyses if "joint" in _methods(analysis)]
+    joint = [analysis for analysis in analyses if "joint" in analysis.methods]
     models = cohort.models("spde" if joint else "classical", structure)
     stamps = [
         stamp(model.path) for method in cohort.members[0].parts[0].models for model in cohort.models(method, structure)

@@ -113,11 +113,8 @@ def write_analysis(destination: GroupDestination, results: list[Stored], shared:
             ending, title = (
                 ("", "") if label_of[term.name] is None else (f"_term-{label_of[term.name]}", f" {term.name}")
             )
-            two_sided = {"p": {"Direction": "both"}} if term.test == "F" else {}
             written += write_maps(
-                MapSet(
-                    Path(f"{prefix}{ending}"), destination.method, analysis.contrast.name + title, sidecar, two_sided
-                ),
+                MapSet(Path(f"{prefix}{ending}"), destination.method, analysis.contrast.name + title, sidecar),
                 values,
                 grid,
                 settings,

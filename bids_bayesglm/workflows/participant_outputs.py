@@ -185,9 +185,7 @@ class _Writer:
                 }
                 for i in structures
             }
-            described = MapSet(
-                prefix, method, contrast.name, sidecar, {"p": {"Direction": "both"}} if contrast.test == "F" else {}
-            )
+            described = MapSet(prefix, method, contrast.name, sidecar)
             units = sidecars.UNITS[self._settings.preprocess.scaling]
             self._written.update(
                 write_maps(described, values, plans[structures[0]].grid, self._settings.inference, units)
@@ -195,7 +193,7 @@ class _Writer:
 
     def models(self, method: str, active: list[dict[str, Array]]) -> None:
         unit, model = self._unit, self._to.model
-        steps = [step.options for step in model.run.instructions if step.name == "Convolve"]
+        steps = [step.options for step in model.run.convolutions]
         responses = {
             "hrf": sorted({step["model"] for step in steps}),
             "hrf-derivatives": max((step["derivatives"] for step in steps), default=0),

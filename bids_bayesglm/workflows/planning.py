@@ -19,7 +19,7 @@ from bids_bayesglm.io.index import Dataset
 from bids_bayesglm.io.model.description import Model
 from bids_bayesglm.io.model.designs import Designs, build_designs
 from bids_bayesglm.io.model.regressors import RunTables
-from bids_bayesglm.io.names import Entities, stem, without
+from bids_bayesglm.io.names import Entities, acquisition_stem, stem, without
 from bids_bayesglm.io.surfaces import Hemisphere, Surface, find_mask, find_surface
 from bids_bayesglm.io.timing import read_sidecars, resolve_timing
 from bids_bayesglm.settings import AnalysisSettings
@@ -77,7 +77,7 @@ class Unit:
 
     @property
     def label(self) -> str:
-        return stem(without(self.entities, "space", "den", "res"))
+        return acquisition_stem(self.entities)
 
 
 def plan_subject(subject: str, request: Request) -> list[Unit]:
@@ -101,14 +101,14 @@ def plan_subject(subject: str, request: Request) -> list[Unit]:
 
 def _with_events(runs: list[Run], request: Request) -> list[Run]:
     """Leave out a task with no events at all, such as rest, unless it was asked for."""
-    if not any(step.name == "Convolve" for step in request.model.run.instructions):
+    if not request.model.run.convolutions:
         return runs  # A model of confounds alone needs no events, and any other names what it lacks.
     asked = {task for filters in request.selection.filters for task in filters.get("task", [])}
     lacking = [run for run in runs if not has_events(run.events())]
     usable = {run.entities["task"] for run in runs if run not in lacking}
     for run in lacking:
         if (task := run.entities["task"]) in usable | asked or not usable:
-            name = stem(without(run.entities, "space", "den", "res"))
+            name = acquisition_stem(run.entities)
             problem = (
                 f"{run.events()} has no events" if run.events() else f"No {name}_events.tsv was found in {run.raw.root}"
             )
@@ -165,7 +165,7 @@ def _check_run(run: Run, request: Request) -> tuple[RunTables, dict[str, tuple[P
     own, raw = map(read_sidecars, run.sidecars())
     timing = resolve_timing(first.path, volumes, first.header_step, own, raw)
     path = run.events()
-    events = read_events(path, timing) if path and has_events(path) else None
+    events = read_events(path, timing) if path else None
     confounds = Confounds(run.confounds(), first.path, volumes)
     holders = {name: image for image in images for name in image.grid.sizes if not wanted or name in wanted}
     if lacking := [name for name in wanted if name not in holders]:

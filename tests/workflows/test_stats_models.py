@@ -267,6 +267,7 @@ def test_the_face_repetition_model(real_data, tmp_path, capsys):
     rank, dof = sidecar(output, "classical", "FamousLag", "F", "run-1_*")["DegreesOfFreedom"]["left"]
     statistic, p = (statmap(output, "classical", "FamousLag", name, "run-1_*") for name in "Fp")
     np.testing.assert_allclose(p, stats.f.sf(statistic, 2, dof), rtol=1e-4)
+    assert sidecar(output, "classical", "FamousLag", "p", "run-1_*")["Direction"] == "both"
     log = capsys.readouterr().err
     assert rank == 2 and "Software options for 'SPM'" in log and "'unfamiliar_1' have no response" in log
 

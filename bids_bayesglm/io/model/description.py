@@ -76,6 +76,10 @@ class Node:
     source: str | None = None
     filters: Filters = field(default_factory=dict)
 
+    @property
+    def convolutions(self) -> list[Instruction]:
+        return [step for step in self.instructions if step.name == "Convolve"]
+
     def all_contrasts(self, names: Sequence[str]) -> list[NamedContrast]:
         """The dummy contrasts among these regressors, then the node's own."""
         dummies = [NamedContrast(name, ({name: 1.0},), self.dummy_test) for name in expand(self.dummy, names)]

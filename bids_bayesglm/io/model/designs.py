@@ -117,7 +117,7 @@ def _conditions(
     """The conditions that get maps."""
     every = sorted({name for run in built for name, column in run.columns.items() if column.role == "condition"})
     usable = [name for name in every if any(name in has for has in seen)]
-    if not usable and (every or any(step.name == "Convolve" for step in model.run.instructions)):
+    if not usable and (every or model.run.convolutions):
         remedy = f"and that X and Convolve in {model.path} name its variables" if model.path else "and the conditions"
         raise DataError(f"{events}: no condition has a response within the usable volumes. Check the onsets, {remedy}.")
     if silent := [name for name in every if name not in usable]:

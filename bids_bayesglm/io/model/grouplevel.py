@@ -222,7 +222,8 @@ class _Planner:
                 terms = self._terms(contrast, names, columns)
             if not terms:
                 continue
-            methods = ("classical",) if contrast.test == "F" else self.methods
+            # F tests are classical alone.
+            methods = ("classical",) if all(term.test == "F" for term in terms) else self.methods
             spare = max(len(contrast.rows), 1 if methods == ("joint",) else MIN_DOF)
             if len(have) < len(columns) + spare:
                 problem = (
