@@ -30,6 +30,12 @@ repos:
         language: system
         files: ^(bids_bayesglm/(settings/|cli/flags\.py)|docs/(usage\.md|flag_tables\.py))
         pass_filenames: false
+      - id: reference-pages
+        name: reference pages in docs
+        entry: .venv/bin/python docs/reference_pages.py
+        language: system
+        files: ^(bids_bayesglm/(api|cli|outputs|pipeline/group|settings)/|docs/reference_pages\.py)
+        pass_filenames: false
       - id: hadolint
         name: hadolint
         entry: .venv/bin/hadolint

@@ -9,7 +9,9 @@ reappraisal, and cifti/91282_Greyordinates.dscalar.nii.
 import functools
 import subprocess
 import sys
+import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from itertools import permutations
 from pathlib import Path
 
@@ -76,7 +78,17 @@ def stationary(other: Path | None):
 def two_cores(other: Path | None):
     hemisphere = simulated({"left": fslr()}, 6, runs=2, format="cifti")
     for name, study in (("a hemisphere", hemisphere), ("forrest", Study(DATA / "forrest"))):
-        yield f"One core against two, for {name}", ratio(study.run(nprocs=1).seconds, study.run().seconds)
+        alone = study.run(nprocs=1).seconds
+        yield f"One core against two, for {name}", ratio(alone, study.run().seconds)
+        yield f"Two such commands in turn against both at once, for {name}", ratio(2 * alone, both_at_once(study.root))
+
+
+def both_at_once(root: Path) -> float:
+    """Time two separate commands on one core each. They gain all that the machine's second core can give."""
+    start = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda name: run_app(root, Path(folder, name), "participant", "--nprocs", 1), "ab"))
+        return time.perf_counter() - start
 
 
 def contrasts(other: Path | None):

@@ -35,7 +35,7 @@ STATISTIC = (
 COLUMNS = {
     "contrast": "The contrast's name.",
     "threshold": "The effect size that the cluster exceeds.",
-    "cluster": "Its rank at that threshold, by number of locations.",
+    "cluster": "Its rank at that threshold, by its number of vertices or voxels.",
     "structure": "The structure that holds it.",
     "locations": "Its number of vertices or voxels.",
     "area_mm2": "Its area on the surface that was analysed.",

@@ -25,7 +25,7 @@ DESCRIPTIONS = {
     "contrast": "The contrast's name.",
     "parcel": "The parcel's name in --parcellation. Namesakes get their structure or label in brackets.",
     "locations": "The number of its vertices or voxels that were analysed; for a group, in any subject.",
-    "effect": "The estimate of the mean effect over those locations.",
+    "effect": "The estimate of the mean effect over those vertices or voxels.",
     "se": "The effect's standard error.",
     "t": "The effect over its standard error.",
     "p": "The uncorrected p value, on Direction's side. An F test has no side.",

@@ -28,8 +28,8 @@ from bids_bayesglm.settings import InferenceSettings
 logger = logging.getLogger(__name__)
 
 MEASURES = {
-    "i2c2": "The image ICC, with locations weighted by the size of the classical group mean.",
-    "icc-fair": "The share of locations with an ICC of 0.4 or more.",
+    "i2c2": "The image ICC, with vertices or voxels weighted by the size of the classical group mean.",
+    "icc-fair": "The share of vertices or voxels with an ICC of 0.4 or more.",
     "mse": "The mean squared difference of the first visit's effect from the second visit's classical effect.",
     "correlation": "The correlation of those two maps.",
     "dice": "The overlap of the two visits' active maps. It is n/a where both are empty.",
