@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 APP_NAME = "bids-bayesglm"
 IMPORTER_NAME = "bids-bayesglm-import"
 DATABASE = "layout_index.sqlite"
+# pybids only lists the files. With all the entities of BIDS, setting up an index would take most of its time.
+LISTING = {"name": "listing", "entities": [{"name": "subject", "pattern": r"[/\\]sub-([a-zA-Z0-9+]+)"}]}
 LONG_NAMES = {
     "subject": "sub",
     "session": "ses",
@@ -187,7 +189,8 @@ def subjects_with_runs(raw: Dataset, derivatives: Iterable[Dataset]) -> list[str
 
 def _layout(folder: Path, database: Path | None = None) -> Any:
     # Sidecars go through our own reader, which accepts more than pybids does.
-    return BIDSLayout(folder, validate=False, indexer=BIDSLayoutIndexer(index_metadata=False), database_path=database)
+    indexer = BIDSLayoutIndexer(index_metadata=False)
+    return BIDSLayout(folder, validate=False, config=[LISTING], indexer=indexer, database_path=database)
 
 
 def _load(database: Path, root: Path) -> Any:

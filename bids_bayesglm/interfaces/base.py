@@ -1,9 +1,11 @@
 """What every interface does: load its inputs, call one stage, and save the result."""
 
 import contextlib
+import functools
 import inspect
 import logging
 import pkgutil
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -12,7 +14,7 @@ from typing import Any, ClassVar
 
 import joblib
 from nipype.interfaces.base import DynamicTraitedSpec, File, SimpleInterface, TraitedSpec, traits
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bids_bayesglm import logs
 from bids_bayesglm.errors import BayesGLMError
@@ -34,12 +36,19 @@ OUT_OF_MEMORY = (
 )
 
 
+@functools.lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> ThreadpoolController:
+    """Find the loaded libraries' thread pools. The search is slow, and only an import can add to them."""
+    return ThreadpoolController()
+
+
 @contextlib.contextmanager
 def _recorded(folder: Path, label: str, step: str, threads: int) -> Iterator[None]:
     """Run a node's work within its limit of threads, and record its time and warnings, or else its failure."""
     start = time.perf_counter()
+    pools = _thread_pools(len(sys.modules))
     try:
-        with logs.labelled(label), threadpool_limits(threads), occupying(threads), reusing_memory():
+        with logs.labelled(label), pools.limit(limits=threads), occupying(threads), reusing_memory():
             with logs.collected() as warnings:
                 yield
             seconds = time.perf_counter() - start
