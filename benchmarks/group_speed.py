@@ -52,7 +52,7 @@ def main() -> None:
         run_app(root, output, "participant", "--n-draws", 20)
         for number in range(FITTED + 1, 101):
             source = f"sub-{number % FITTED + 1:02}"
-            for path in output.glob(f"{source}/func/*_model.*"):
+            for path in [*output.glob(f"{source}/func/*_model.*"), *output.glob(f"{source}/func/*_design.*")]:
                 link = output / str(path.relative_to(output)).replace(source, f"sub-{number:02}")
                 link.parent.mkdir(parents=True, exist_ok=True)
                 link.hardlink_to(path)

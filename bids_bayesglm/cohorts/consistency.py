@@ -53,7 +53,28 @@ def checked_cohort(cohort: Cohort) -> Cohort:
             f"{cohort.label}: the subjects' meshes differ: {differences}. Analyse all of them in one standard space; "
             "see --space."
         )
+    _warn_of_copies(cohort, structures[0])
     return replace(cohort, structures=structures)
+
+
+def _warn_of_copies(cohort: Cohort, structure: str) -> None:
+    """Name the members whose estimates are the same to the last digit, as only those from the same images are."""
+    labels_by_content = defaultdict(list)
+    for member in cohort.members:
+        digest = hashlib.sha256()
+        for part in member.parts:
+            (effects,) = part.models["classical"][structure].arrays(structure, "effects")
+            digest.update(effects.tobytes())
+        labels_by_content[digest.digest()].append(member.label)
+    copies = [_list_subjects(labels) for labels in labels_by_content.values() if len(labels) > 1]
+    if copies:
+        logger.warning(
+            "%s: these subjects have exactly the same estimates, so their files are copies of one another: %s. "
+            "A copy counts as independent evidence, and makes the p values too small. Replace the copies, or leave "
+            "them out with --participant-label.",
+            cohort.label,
+            "; ".join(copies),
+        )
 
 
 def _check_settings(cohort: Cohort) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_bayesglm.design.contrasts import CONJUNCTION
-from bids_bayesglm.errors import DataError
+from bids_bayesglm.errors import DataError, MissingInputError
 from bids_bayesglm.files.access import read_json
 from bids_bayesglm.files.names import HEMISPHERES, BidsFile, stem, without
 from bids_bayesglm.outputs.statistics import GROUP_F
@@ -119,8 +119,11 @@ def _section(output: Path, title: str, analyses: Sequence[Analysis]) -> Section:
         warnings += group_checks.outlier_warnings(standings)
         topics.append(group_checks.outlier_topic(standings, SUBJECTS_SHOWN))
     sources = subject_models(output, models)
-    if sources:
-        topics.append(group_checks.motion_topic(output, sources))
+    try:
+        topics += [group_checks.motion_topic(output, sources)] if sources else []
+    except MissingInputError as error:
+        # The group's maps need only the subjects' saved models, which may have been moved here alone.
+        warnings.append(f"The subjects' motion and noise are not shown: {error}")
     topics += fits.group_fits({method: _fitted(method_models) for method, method_models in by_method.items()})
     return Section(title, facts, warnings, topics, comparisons, _paragraph(models))
 

@@ -71,7 +71,9 @@ def test_a_model_of_format_3_opens_whole_and_gives_its_maps():
         assert classical.support(name).geometry.size == size and spde.arrays(name, "active")[0].shape == (3, 3, size)
 
 
-def test_models_of_format_3_make_a_group_and_its_page(dataset):
+# Copies of one subject do not vary, which the two-level model cannot describe.
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_models_of_format_3_make_a_group_and_its_page_and_copies_are_named(dataset, caplog):
     folder = FOLDER.with_name("format-3")
     for subject in ("sub-01", "sub-02", "sub-03"):
         (target := dataset.output / subject / "func").mkdir(parents=True)
@@ -80,6 +82,9 @@ def test_models_of_format_3_make_a_group_and_its_page(dataset):
     assert (
         main(dataset.arguments(*FEW_DRAWS, "--contrast", "d=A - B", "--regressor-scaling", "peak", level="group")) == 0
     )
+    assert "copies of one another: 'sub-01', 'sub-02', 'sub-03'." in caplog.text
     group_effect = statmap(dataset.output / "group", "classical", "d", "effect", "")
     np.testing.assert_allclose(group_effect, statmap(folder, "classical", "d", "effect", ""), atol=1e-5)
-    assert (dataset.output / "group.html").exists()
+    page = (dataset.output / "group.html").read_text()
+    assert "left out of the report" not in page
+    assert "data:image" in page and "motion and noise are not shown" in page

@@ -41,6 +41,11 @@ def results(fitted):
     return fitted.run("--contrast", "d=A - B", level="group") / "group"
 
 
+def test_different_subjects_are_not_taken_for_copies(fitted, results):
+    logs = "".join(path.read_text() for path in fitted.output.glob("logs/*.log"))
+    assert "group level" in logs and "copies of one another" not in logs
+
+
 def subject_maps(fitted, method, label, statistic):
     return np.array(
         [
