@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Build the image, and singularity.def's sections, without a container engine; then run both levels in each.
 # Run it as root on Debian, with buildah and mmdebstrap: check.sh [TEMPLATEFLOW_FOLDER]
+# Given a folder, it downloads no templates.
 set -euo pipefail
 templates=${1:+$(realpath "$1")}
 cd "$(dirname "$0")/../.."
@@ -24,6 +25,7 @@ arguments=(--build-arg BASE_IMAGE=localhost/debian-base)
 if [ -n "$templates" ]; then
     mkdir -p build/templateflow
     cp -rL --no-preserve=mode "$templates"/tpl-* build/templateflow
+    touch build/templateflow/OFFLINE
     arguments+=(--build-arg TEMPLATES=build/templateflow)
 fi
 buildah build "${inside[@]}" --pull-never "${arguments[@]}" --tag localhost/bids-bayesglm .
@@ -42,7 +44,7 @@ section files | while read -r source target; do
     mkdir -p "$root$(dirname "$target")"
     cp -r "$source" "$root$target"
 done
-[ -z "$templates" ] || cp -r build/templateflow/tpl-* "$root/opt/templateflow"
+[ -z "$templates" ] || cp -r build/templateflow/* "$root/opt/templateflow"
 buildah run "${inside[@]}" "$container" -- sh -c "$(section post)"
 section environment | sed 's/^ *export //' >"$scratch/singularity.env"
 runner=("$scripts/chroot-run.sh" "$root" "$scratch/singularity.env" "$scratch/singularity")

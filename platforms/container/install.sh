@@ -32,8 +32,10 @@ dependencies)
 templates)
     rm -f /opt/templateflow/README
     given=$(find /opt/templateflow -maxdepth 1 -name 'tpl-*')
+    if [ -n "$given" ] && [ -e /opt/templateflow/OFFLINE ]; then
+        rm /opt/templateflow/OFFLINE
     # TemplateFlow fetches only files that have a placeholder, which a given folder may lack.
-    if ! TEMPLATEFLOW_HOME=/opt/templateflow /opt/venv/bin/python -c "
+    elif ! TEMPLATEFLOW_HOME=/opt/templateflow /opt/venv/bin/python -c "
 from templateflow import api, update
 update(local=True, overwrite=False, silent=True)
 surface = dict(space=None, desc=None, extension='.surf.gii', raise_empty=True)
