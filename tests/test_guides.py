@@ -191,7 +191,10 @@ def test_families_and_visits(reader):
 
     assert change("groupPatientSession02") == pytest.approx(truth[truth > 1.5].mean(), rel=0.2)
     assert change("session02") == pytest.approx(0, abs=0.2)
-    assert "family_id" in reader.file("families/out/logs/CITATION.md").read_text()
+    methods = reader.file("families/out/logs/CITATION.md").read_text()
+    assert "family_id" in methods and "blocks were weighted by their first-level variances" in methods
+    assert "subjects at session 01" in methods and "not their posterior means" in methods
+    assert "several conditions" not in methods and "voxel" not in methods
     reader.check_files("families", "families/out")
 
 

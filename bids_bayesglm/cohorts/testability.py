@@ -89,7 +89,8 @@ def warn_of_weak_tests(analysis: GroupAnalysis, settings: AnalysisSettings, wher
     if few_dofs and analysis.blocks:
         logger.warning(
             "%s: a term rests on few %s. Of the %d degrees of freedom that are safe, %s. Its corrected maps can then "
-            "have somewhat too many false positives. Add subjects, or simplify the design.",
+            "have somewhat too many false positives. Terms whose sign flips are exact are not affected. Add subjects, "
+            "or simplify the design.",
             where,
             analysis.blocks.noun,
             SAFE_DOF,

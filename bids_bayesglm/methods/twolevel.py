@@ -156,15 +156,17 @@ class AdaptiveTwoLevel(TwoLevel):
 
     def text(self, settings: Settings, model: Settings) -> list[str]:
         has_variances = model.get("FirstLevelVariances", True)
-        weighted_by = "those variances and their overall spread" if has_variances else "their overall spread"
+        spread = "their overall spread"
+        weighted_by = f"their first-level variances and {spread}" if has_variances else spread
+        weighted = "blocks" if "Blocks" in model else "subjects"
         is_robust = "Blocks" in model or (has_variances and settings.get("variance-weighting") == "robust")
         flips = text.group_rearrangements(model, "sign flips of the subjects")
         variance = "sandwich variance" if is_robust else "variance"
         return [
-            f"In the two-level model, the subjects' effects had {_variances(model)}, and each population effect had "
+            f"In the two-level model, {_effects(model)} had {_variances(model)}, and each population effect had "
             "an adaptive, locally stationary normal prior, whose scale and spectrum were estimated from the data.",
             self.labels.model_origin,
-            f"For the activation maps, subjects were weighted by {weighted_by}, the maps were smoothed by "
+            f"For the activation maps, {weighted} were weighted by {weighted_by}, the maps were smoothed by "
             f"{adaptive.tested_kernels(model)} mm FWHM, a wider map counting only where the narrower ones agreed, and "
             f"the largest t statistic with a spatially moderated {variance} (after Nichols and Holmes 2002) was "
             f"compared with {text.against_maximum(settings, flips)}",
@@ -194,13 +196,20 @@ class StationaryTwoLevel(TwoLevel):
 
     def text(self, settings: Settings, model: Settings) -> list[str]:
         return [
-            f"In the two-level model, the subjects' unsmoothed effects had {_variances(model)}, and each population "
+            f"In the two-level model, {_effects(model)} had {_variances(model)}, and each population "
             f"effect had a Matérn SPDE prior (Lindgren et al. 2011), with {settings['noise-model']} noise. "
             f"{spde.hyperparameters_sentence(settings)}",
             self.labels.model_origin,
             spde.smoothed_test_sentence(settings, text.group_rearrangements(model, text.SUBJECT_REARRANGEMENTS)),
             self.labels.test_origin,
         ]
+
+
+def _effects(model: Settings) -> str:
+    """Name what entered the model. Another program may have smoothed its maps."""
+    if "FirstLevel" in model:
+        return "the subjects' effects"
+    return "the subjects' unsmoothed least-squares effects, not their posterior means,"
 
 
 def _variances(model: Settings) -> str:

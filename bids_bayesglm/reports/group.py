@@ -237,7 +237,10 @@ def _compare_terms(analysis: Analysis, brain: Brain, output: Path) -> Iterator[C
 def _detail(model: Mapping[str, Any], term: Mapping[str, Any]) -> str:
     """Say what a term's maps show, from a ``model.json`` and the term's fields in it."""
     visits = f"{len(model['Visits'])} visits of " if "Visits" in model else ""
-    parts = [f"{describe_weights(model['Weights'], model['Test'])}, in {visits}{len(model['Subjects'])} subjects"]
+    weights = describe_weights(model["Weights"], model["Test"])
+    subjects = f"in {visits}{len(model['Subjects'])} subjects"
+    # The title already names a single condition.
+    parts = [subjects if weights == model["Contrast"] else f"{weights}, {subjects}"]
     if "F" in (model["Test"], term["Test"]):
         rows = f" of whether all of these are zero: {describe_weights(term['Rows'])}" if "Rows" in term else ""
         parts.append(f"an F test{rows}")

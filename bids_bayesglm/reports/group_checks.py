@@ -101,7 +101,7 @@ def outlier_topic(models: Sequence[Mapping[str, Any]], least: int) -> Topic:
         ranked = sorted(model["SubjectMaps"].items(), key=lambda item: (not item[1]["Outlier"], -item[1]["Spread"]))
         for rank, (subject, standing) in enumerate(ranked):
             if standing["Outlier"] or rank < least:
-                measures = [f"{standing['Spread']:.2f}", f"{standing['Correlation']:.2f}"]
+                measures = [f"{standing['Spread']:.2f}", f"{standing['Correlation']:z.2f}"]
                 rows.append([model["Contrast"], subject, *measures, "; ".join(standing["Outlier"])])
     header = ["Contrast", "Subject", "Spread", "Correlation with the others", "Outlier"]
     text = (

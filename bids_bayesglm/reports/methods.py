@@ -13,7 +13,7 @@ from bids_bayesglm.methods.registry import CLASSICAL, description_of
 from bids_bayesglm.methods.text import Settings, in_words
 from bids_bayesglm.reports import methods_data, methods_group, methods_inference
 from bids_bayesglm.reports.charts import RunDesign
-from bids_bayesglm.reports.sentences import Paragraph, Sentence, as_text, measured, paragraph, paragraphs_for
+from bids_bayesglm.reports.sentences import Paragraph, Sentence, as_text, measured, paragraphs_for
 
 RESPONSES = {"double-gamma": "a double-gamma", "spm": "the SPM", "glover": "the Glover", "fit": "a fitted"}
 DERIVATIVES = ("", ", with its time derivative as nuisance", ", with its time and dispersion derivatives as nuisance")
@@ -37,7 +37,7 @@ def participant_paragraphs(
         *_time_series(settings, structures),
         SMOOTHING,
         methods_data.conditions(model),
-        *_design(settings),
+        *_design(settings, model["Contrasts"]),
         *_learnt(model),
         methods_data.nuisance(settings, runs),
         methods_data.orthogonalisation(model),
@@ -90,7 +90,7 @@ def group_paragraphs(models: Sequence[Settings], *, with_participants: bool = Tr
     if with_participants and "FirstLevel" not in first:
         settings = first["ParticipantSettings"]
         design += _time_series(settings, first["Structures"])
-        design += _design(settings)
+        design += _design(settings, models)
         design += _censoring(settings)
         design.append(_whitening(settings, {}))
     design += methods_group.inputs(models)
@@ -99,7 +99,8 @@ def group_paragraphs(models: Sequence[Settings], *, with_participants: bool = Tr
     fits = methods_group.fits(by_method)
     inference = [*methods_group.inference(by_method), *methods_group.special_terms(models)]
     region = methods_group.search_region(models)
-    return [paragraph(design), paragraph(_once(fits)), paragraph([region, *_once(inference)])]
+    structures = {name for model in models for name in model["Structures"]}
+    return paragraphs_for(structures, design, _once(fits), [region, *_once(inference)])
 
 
 def _once(sentences: Sequence[str]) -> list[str]:
@@ -133,7 +134,7 @@ def _time_series(settings: Settings, structures: Mapping[str, Settings]) -> list
     return sentences
 
 
-def _design(settings: Settings) -> list[str]:
+def _design(settings: Settings, contrasts: Sequence[Settings]) -> list[str]:
     sentences = []
     if settings["model"]:
         sentences.append(f"The design followed the BIDS Stats Model {Path(settings['model']).name}.")
@@ -156,7 +157,7 @@ def _design(settings: Settings) -> list[str]:
         sentences.append(
             f"Principal components of unresponsive voxels or vertices were nuisance (after Kay et al. 2013), {number}."
         )
-    if settings["regressor-scaling"] == "auto":
+    if settings["regressor-scaling"] == "auto" and any(map(methods_data.has_several_conditions, contrasts)):
         sentences.append(
             "Contrasts of several conditions compared responses to equal stimulation, at the highest of their peaks."
         )

@@ -103,6 +103,13 @@ def contrasts(fields: Sequence[Settings]) -> list[str]:
     return sentences
 
 
+def has_several_conditions(contrast: Settings) -> bool:
+    """Tell whether a contrast, given by its fields in a ``model.json``, weights more than one condition."""
+    weights = contrast["Weights"]
+    rows = [weights] if isinstance(weights, Mapping) else weights
+    return len({name for row in rows for name in row}) > 1
+
+
 def _contrast(fields: Settings) -> str:
     name = fields["Contrast"]
     if fields["Weights"] == {name: 1}:

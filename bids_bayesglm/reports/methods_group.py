@@ -20,17 +20,26 @@ WITH_HEDGES_G = ("twolevel", "classical")
 def inputs(models: Sequence[Settings]) -> list[str]:
     """Describe the maps that entered a cohort's model, and its design."""
     first = models[0]
-    effects = "first-level effect maps" if "FirstLevel" in first else "run-averaged effects"
+    effects = "first-level effect maps" if "FirstLevel" in first else "effects"
     subjects = range_text([len(model["Subjects"]) for model in models])
     visits = ""
     if "Visits" in first:
         visits = f"{range_text([len(model['Visits']) for model in models])} visits of "
+    session = ""
+    if "ses" in first["Entities"] and not first.get("SessionWeights"):
+        session = f" at session {first['Entities']['ses']}"
+    columns = list(first["DesignColumns"])
+    terms = "only an intercept" if columns == ["intercept"] else f"the terms {in_words(columns)}"
     sentences = [
-        f"The {effects} of {visits}{subjects} subjects{methods_data.space_of(first)} entered a linear model with the "
-        f"terms {in_words(first['DesignColumns'])}."
+        f"The {effects} of {visits}{subjects} subjects{session}{methods_data.space_of(first)} entered a linear model "
+        f"with {terms}."
     ]
+    if any("[T." in column for column in columns):
+        sentences.append("A level marked T. was compared with its factor's reference level, which has no term.")
     if "FirstLevel" in first:
         sentences.append("The first level was fitted beforehand, and is not described here.")
+    else:
+        sentences.append("Where there were several runs, an effect was their average.")
     sentences += methods_data.contrasts(models)
     sentences += _term_weights(models)
     if "Blocks" in first:

@@ -78,9 +78,9 @@ def has_further_maps(settings: Settings) -> bool:
 
 def _negligible(settings: Settings, methods: Sequence[Described]) -> list[str]:
     sentences = [
-        "Outside the active regions, an effect was called negligible where two one-sided tests (Schuirmann 1987) "
-        f"showed its size to be below a threshold, at a level of {settings['alpha']:g} for each voxel or vertex, "
-        "without correction for multiple comparisons."
+        "An effect was called negligible where it was not active at a threshold, and two one-sided tests (Schuirmann "
+        f"1987) showed its size to be below that threshold, at a level of {settings['alpha']:g} for each "
+        "voxel or vertex, without correction for multiple comparisons."
     ]
     if any(method.prior == "adaptive" for method in methods):
         sentences.append(

@@ -180,7 +180,7 @@ def _most_correlated(runs: Sequence[RunDesign], column: int) -> str:
         partner = int(np.abs(correlations).argmax())
         correlation = correlations[partner]
         if correlation:
-            strongest = max(strongest, (abs(correlation), f"{conditions[partner]} (r = {correlation:.2f})"))
+            strongest = max(strongest, (abs(correlation), f"{conditions[partner]} (r = {correlation:z.2f})"))
     return strongest[1]
 
 
@@ -243,7 +243,7 @@ def _noise_chart(runs: Sequence[RunDesign], structures: Sequence[Mapping[str, An
 def mean_text(values: Sequence[float | None]) -> str:
     """Write the mean of the values that are known, or ``n/a``."""
     known = [value for value in values if value is not None]
-    return f"{np.mean(known):.2f}" if known else "n/a"
+    return f"{np.mean(known):z.2f}" if known else "n/a"
 
 
 def _comparisons(

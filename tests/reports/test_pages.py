@@ -222,4 +222,4 @@ def test_methods_from_different_commands_are_shown_apart(named, tmp_path, show):
     output = shutil.copytree(named.output, tmp_path / "out")
     page = show(run(named.root, output, "group", "--group-method", "classical", "--thresholds", "1") / "group.html")
     assert "are shown apart: twolevel, stmm, joint; classical" in page.inner_text("#warnings")
-    assert "with the terms intercept." in (text := texts(page, ".methods")[0]) and "intercept and center(age)" in text
+    assert "with only an intercept." in (text := texts(page, ".methods")[0]) and "intercept and center(age)" in text
