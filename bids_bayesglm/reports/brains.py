@@ -216,7 +216,7 @@ class Brain:
                     outline(pixels, view, outlined[part], max(OUTLINE_PIXELS * self._zoom, 1))
                 picture.paste(Image.fromarray(pixels), (left, top))
                 # A slice is labelled in the middle of its top edge, and a surface at the left.
-                indent, anchor = (width // 2, "mt") if part == VOXELS else (2, "lt")
+                indent, anchor = (width // 2, "mt") if part == VOXELS else (round(4 * self._zoom), "lt")
                 ImageDraw.Draw(picture).text((left + indent, top + 1), view.label, "#444444", font, anchor)
                 left += width
             top += height
