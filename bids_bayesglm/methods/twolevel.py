@@ -156,8 +156,9 @@ class AdaptiveTwoLevel(TwoLevel):
 
     def text(self, settings: Settings, model: Settings) -> list[str]:
         has_variances = model.get("FirstLevelVariances", True)
-        spread = "their overall spread"
-        weighted_by = f"their first-level variances and {spread}" if has_variances else spread
+        weighted_by = "their overall spread"
+        if has_variances:
+            weighted_by = f"their first-level variances and {weighted_by}"
         weighted = "blocks" if "Blocks" in model else "subjects"
         is_robust = "Blocks" in model or (has_variances and settings.get("variance-weighting") == "robust")
         flips = text.group_rearrangements(model, "sign flips of the subjects")

@@ -119,11 +119,12 @@ def _section(output: Path, title: str, analyses: Sequence[Analysis]) -> Section:
         warnings += group_checks.outlier_warnings(standings)
         topics.append(group_checks.outlier_topic(standings, SUBJECTS_SHOWN))
     sources = subject_models(output, models)
-    try:
-        topics += [group_checks.motion_topic(output, sources)] if sources else []
-    except MissingInputError as error:
-        # The group's maps need only the subjects' saved models, which may have been moved here alone.
-        warnings.append(f"The subjects' motion and noise are not shown: {error}")
+    if sources:
+        try:
+            topics.append(group_checks.motion_topic(output, sources))
+        except MissingInputError as error:
+            # The group's maps need only the subjects' saved models, which may have been moved here alone.
+            warnings.append(f"The subjects' motion and noise are not shown: {error}")
     topics += fits.group_fits({method: _fitted(method_models) for method, method_models in by_method.items()})
     return Section(title, facts, warnings, topics, comparisons, _paragraph(models))
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from bids_bayesglm.files.names import HEMISPHERES
 from bids_bayesglm.methods.text import Settings, in_words
 from bids_bayesglm.reports.charts import RunDesign
-from bids_bayesglm.reports.sections import describe_weights
+from bids_bayesglm.reports.sections import describe_weights, weight_rows
 from bids_bayesglm.reports.sentences import MOST_NAMED, Sentence, literal, measured, named, quoted
 
 # The regressors that are counted and not named, since their number depends on the run.
@@ -105,9 +105,7 @@ def contrasts(fields: Sequence[Settings]) -> list[str]:
 
 def has_several_conditions(contrast: Settings) -> bool:
     """Tell whether a contrast, given by its fields in a ``model.json``, weights more than one condition."""
-    weights = contrast["Weights"]
-    rows = [weights] if isinstance(weights, Mapping) else weights
-    return len({name for row in rows for name in row}) > 1
+    return len({name for row in weight_rows(contrast["Weights"]) for name in row}) > 1
 
 
 def _contrast(fields: Settings) -> str:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from bids_bayesglm.files.names import BidsFile, labels, stem, subject_path, with
 from bids_bayesglm.files.saved import SavedModel
 from bids_bayesglm.inference.stages import UNCONVERGED_AND_UNUSED, UNCONVERGED_AND_USED
 from bids_bayesglm.inputs.links import path_of
-from bids_bayesglm.linalg.threads import in_threads
 from bids_bayesglm.reports import charts, fits, methods, parcels, response
 from bids_bayesglm.reports.brains import Brain
 from bids_bayesglm.reports.charts import RunDesign
@@ -267,7 +265,7 @@ def _comparisons(
     brain = Brain(example, structures, saved, datasets=_datasets(output, classical))
     if not brain.drawable:
         warnings.append(NO_SURFACE)
-    drawings = []
+    comparisons = []
     # A contrast that the user wrote comes before the conditions.
     for contrast in sorted(contrasts, key=lambda contrast: contrast["Contrast"] in classical[0]["Conditions"]):
         by_method = {method: written(method, contrast) for method in (estimator, "classical")}
@@ -275,9 +273,9 @@ def _comparisons(
         if contrast["Test"] == "F" and not by_method[estimator].statistics_of("F"):
             by_method = {"classical": by_method["classical"]}
         detail = describe_weights(contrast["Weights"])
-        drawings.append(partial(compare, contrast["Contrast"], detail, by_method, brain, output, contrast["Test"]))
+        comparisons.append(compare(contrast["Contrast"], detail, by_method, brain, output, contrast["Test"]))
     for conjunction in conjunctions:
         by_method = {method: written(method, conjunction) for method in (estimator, "classical")}
         detail = f"{describe_weights(conjunction['Weights'], conjunction['Test'])}; {WEAKEST}"
-        drawings.append(partial(compare, conjunction["Contrast"], detail, by_method, brain, output, "t"))
-    return in_threads(lambda draw: draw(), drawings)
+        comparisons.append(compare(conjunction["Contrast"], detail, by_method, brain, output, "t"))
+    return comparisons

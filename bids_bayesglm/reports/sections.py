@@ -124,11 +124,15 @@ def method_facts(exhibits: Iterable[Exhibit | None]) -> dict[str, str]:
     return {method.name: method.origins for method in methods if method.origins}
 
 
+def weight_rows(weights: Mapping[str, float] | Sequence[Mapping[str, float]]) -> Sequence[Mapping[str, float]]:
+    """List the rows of a sidecar's ``Weights``. A t contrast has one, which is stored without a list."""
+    return [weights] if isinstance(weights, Mapping) else weights
+
+
 def describe_weights(weights: Mapping[str, float] | Sequence[Mapping[str, float]], test: str = "t") -> str:
     """Write a contrast as a sum, such as ``A − 2 × B``. A ; separates an F test's rows, and a & a conjunction's."""
-    rows = [weights] if isinstance(weights, Mapping) else weights
     sums = []
-    for row in rows:
+    for row in weight_rows(weights):
         terms = []
         for name, weight in row.items():
             sign = "−" if weight < 0 else "+"
